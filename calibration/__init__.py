@@ -1,0 +1,1 @@
+"""Over-the-air calibration, state tables and their files."""

@@ -1,0 +1,1 @@
+"""Phase-shifter boards on serial ports."""

@@ -1,0 +1,1 @@
+"""AD936x radios through pyadi-iio."""

@@ -1,0 +1,1 @@
+"""Beam training for mmWave and THz testbeds."""

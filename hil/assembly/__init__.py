@@ -1,0 +1,1 @@
+"""Where a bench file becomes running arrays and nodes, on any backend."""

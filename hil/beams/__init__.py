@@ -1,0 +1,1 @@
+"""Geometry, codebooks and patterns: pure mathematics."""

@@ -1,0 +1,1 @@
+"""Bench files: their keys, defaults and loading."""

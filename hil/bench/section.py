@@ -1,0 +1,18 @@
+"""What all sections of a bench file have in common."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+Decibels = Annotated[float, Meta(ge=-300, le=300)]
+Degrees = Annotated[float, Meta(ge=-1e6, le=1e6)]
+Face = Annotated[int, Meta(ge=1, le=4)]
+
+
+class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """One table of a bench file.
+
+    Fields of type Path are relative to the file. A ValueError from `__post_init__` reaches the
+    user behind the file's and the table's names.
+    """

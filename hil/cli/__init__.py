@@ -1,0 +1,1 @@
+"""The hil command. Modules here import late, so that help is instant."""

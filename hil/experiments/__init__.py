@@ -1,0 +1,1 @@
+"""Whole runs: a bench goes in, and a result and its record come out."""

@@ -1,0 +1,14 @@
+"""Sizes beyond which input is refused at once. docs/bench-file.md lists them for users."""
+
+MAX_AXIS_ELEMENTS = 128
+MAX_FACE_ELEMENTS = 4096
+MAX_BEAMS_PER_AXIS = 128
+MAX_CODEBOOK_WEIGHTS = 2**24  # narrow beams times elements
+MAX_SLOTS = 20_000_000
+MAX_TRIALS = 10_000_000
+MAX_STATES = 65_536
+MAX_PATHS = 10_000
+MAX_BENCH_BYTES = 2**20
+MAX_TABLE_BYTES = 32 * 2**20
+MAX_FILE_BYTES = 256 * 2**20
+MAX_MESSAGE_BYTES = 16 * 2**20

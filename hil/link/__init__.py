@@ -1,0 +1,1 @@
+"""The ZMQ link between the controller and the two nodes."""

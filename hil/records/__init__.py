@@ -1,0 +1,1 @@
+"""Run records: written as a run happens, opened and replayed later."""

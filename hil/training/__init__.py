@@ -1,0 +1,1 @@
+"""Strategies. They ask for probes and get powers, and do no I/O."""
