@@ -69,7 +69,7 @@ def nearest_level(levels: Floats, amplitudes: Floats) -> NDArray[np.intp]:
 
 def uniform_responses(bits: int) -> Weights:
     """An ideal N-bit shifter whose phase rises with the state."""
-    return np.exp(2j * np.pi * np.arange(2**bits) / 2**bits).astype(np.complex128)
+    return np.asarray(np.exp(2j * np.pi * np.arange(2**bits) / 2**bits))
 
 
 def attenuator_levels(bits: int, step_db: float) -> Floats:
