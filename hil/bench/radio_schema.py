@@ -1,0 +1,125 @@
+"""The bench file's tables for the SDRs, the converters round them, and ADAR1000 arrays."""
+
+import re
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from hil.bench.section import Section
+from hil.errors import InputError
+
+Ppm = Annotated[float, Meta(ge=0, le=1000)]
+Seconds = Annotated[float, Meta(ge=0.1, le=60)]
+BiasVolts = Annotated[float, Meta(ge=-4.8, le=0)]
+Label = Annotated[str, Meta(min_length=1, max_length=64)]
+RadioModel = Literal["pluto", "ad9361", "ad9364"]
+
+ADAR1000_CHANNELS = 4
+
+# libiio scans or discovers when the part after the colon is empty.
+_EXPLICIT_URI = re.compile(
+    r"ip:[\w\[][\w.:%\[\]-]*|usb:\d+\.\d+(\.\d+)?|serial:[\w/][!-~]*|local:", re.ASCII
+)
+
+
+def _check_uri(uri: str) -> None:
+    if not _EXPLICIT_URI.fullmatch(uri):
+        raise ValueError(
+            f"uri {uri!r} does not name one device. "
+            'Give its address, as in "ip:192.168.2.1" or "usb:1.4.5"'
+        )
+
+
+class FrontendSettings(Section, frozen=True, kw_only=True):
+    """`[frontend]`: RF = lo_ghz * lo_multiplier +- if_ghz. An LO of 0 means no converter."""
+
+    if_ghz: Annotated[float, Meta(gt=0, le=100)] = 2.4
+    lo_ghz: Annotated[float, Meta(ge=0, le=10_000)] | None = None
+    lo_multiplier: Annotated[int, Meta(ge=1, le=128)] = 1
+    sideband: Literal["upper", "lower"] = "upper"
+    shifter_path: Literal["rf", "if", "lo"] = "rf"
+    radio_ppm: Ppm = 25.0
+    lo_ppm: Ppm = 1.0
+
+
+class PilotSettings(Section, frozen=True, kw_only=True):
+    """`[pilot]`: the tone and its capture, the same at both nodes."""
+
+    sample_rate_hz: Annotated[float, Meta(ge=521e3, le=61.44e6)] = 8e6
+    samples: Annotated[int, Meta(ge=256, le=65_536)] = 1024
+    offset_hz: Annotated[float, Meta(ge=-30e6, le=30e6)] | None = None
+    discards: Annotated[int, Meta(ge=0, le=16)] = 1
+
+    @property
+    def tone_hz(self) -> float:
+        """How far the pilot is above the carrier: a whole number of cycles in `samples`."""
+        wanted_hz = self.sample_rate_hz / 5 if self.offset_hz is None else self.offset_hz
+        return round(wanted_hz / self.bin_hz) * self.bin_hz
+
+    @property
+    def bin_hz(self) -> float:
+        return self.sample_rate_hz / self.samples
+
+
+class RadioSettings(Section, frozen=True, kw_only=True):
+    """One `[[alice.radios]]`. It uses its first `channels` channels."""
+
+    uri: str
+    model: RadioModel = "pluto"
+    channels: Annotated[int, Meta(ge=1, le=2)] = 1
+    tx_gain_db: Annotated[float, Meta(ge=-89.75, le=0)] = -20.0
+    timeout_s: Seconds = 2.0
+
+    def __post_init__(self) -> None:
+        _check_uri(self.uri)
+        if self.channels == 2 and self.model != "ad9361":
+            raise ValueError(f'a {self.model} has one channel. For two, set model = "ad9361"')
+        if self.tx_gain_db % 0.25:
+            raise ValueError(f"tx_gain_db is {self.tx_gain_db}. Give a multiple of 0.25")
+
+
+class Adar1000Face(Section, frozen=True, kw_only=True):
+    """The chips behind one face.
+
+    Channels are numbered from 1 along `chips`, four to a chip. `elements` gives each element's
+    channel, lowest row first. Without it they run along row 1, then row 2, and so on.
+    """
+
+    chips: Annotated[tuple[Label, ...], Meta(min_length=1, max_length=64)]
+    elements: tuple[tuple[int, ...], ...] | None = None
+
+    def __post_init__(self) -> None:
+        count = ADAR1000_CHANNELS * len(self.chips)
+        named = sorted(channel for row in self.elements or () for channel in row)
+        if self.elements is not None and named != list(range(1, count + 1)):
+            raise ValueError(f"elements must name each channel from 1 to {count} once")
+
+
+class Adar1000Settings(Section, frozen=True, kw_only=True):
+    """`[alice.adar1000]`. The bias voltages drive external amplifiers' gates."""
+
+    uri: str
+    faces: Annotated[tuple[Adar1000Face, ...], Meta(min_length=1, max_length=4)]
+    pa_on_v: BiasVolts = -2.5
+    pa_off_v: BiasVolts = -2.5
+    lna_on_v: BiasVolts = -2.0
+    lna_off_v: BiasVolts = -2.0
+    timeout_s: Seconds = 2.0
+
+    def __post_init__(self) -> None:
+        _check_uri(self.uri)
+        labels = [label.lower() for face in self.faces for label in face.chips]
+        for label in labels:
+            if labels.count(label) > 1:
+                raise ValueError(f"chip {label!r} is named twice. Name each chip once")
+
+    def check_shape(self, ny: int, nz: int) -> None:
+        """Refuse faces that are not `nz` rows of `ny` elements."""
+        for number, face in enumerate(self.faces, 1):
+            count = ADAR1000_CHANNELS * len(face.chips)
+            if count != ny * nz or any(len(row) != ny for row in face.elements or ()):
+                raise InputError(
+                    f"Face {number} of the ADAR1000 array at {self.uri} has {count} channels, "
+                    f"which must make {nz} row(s) of {ny}. Correct its chips and elements, "
+                    "or ny and nz in [array]."
+                )
