@@ -1,0 +1,155 @@
+"""One board's port, and talking to several boards at once.
+
+A talk is a generator that yields whenever it would wait. `side_by_side` takes turns among talks,
+so every board has its request before any reply is awaited, without threads.
+"""
+
+import contextlib
+import time
+from collections.abc import Generator, Iterable, Iterator
+from typing import TypeVar
+
+import serial
+
+from hil.bench.board_schema import BoardSettings
+from hil.drivers.boards import protocol
+from hil.drivers.boards.protocol import Command, Identity, Reply, Request, Status, Switches
+from hil.errors import DeviceError
+
+T = TypeVar("T")
+Talk = Generator[None, None, T]
+
+_TURN_S = 0.005
+_FIRST_RETRY_S = 0.05  # above the 16 ms for which USB adapters hold a short reply
+_LAST_RETRY_S = 0.2
+
+
+def side_by_side(talks: Iterable[Talk[object]]) -> None:
+    """Finish every talk even if some fail, then raise one DeviceError for all failures."""
+    going = list(talks)
+    failures: list[DeviceError] = []
+    while going:
+        for talk in going.copy():
+            try:
+                next(talk)
+            except StopIteration:
+                going.remove(talk)
+            except DeviceError as error:
+                going.remove(talk)
+                failures.append(error)
+    if failures:
+        raise DeviceError(" ".join(map(str, failures))) from failures[0]
+
+
+class Connection:
+    """Requests and replies, with retries. A failure closes the port; the next request opens it."""
+
+    def __init__(self, settings: BoardSettings, label: str) -> None:
+        self.settings = settings
+        self.label = f"{label} ({settings.port})"
+        # False until a greeting, and again once the board may have lost its memory.
+        self.greeted = False
+        # As last reported; None while a request that may change them is unanswered.
+        self.switches: Switches | None = Switches()
+        self.wire_bytes = 0
+        self._port: serial.Serial | None = None
+        self._deframer = protocol.Deframer()
+        self._sequence = 0
+
+    def wire_s(self, byte_count: int) -> float:
+        return byte_count * protocol.BITS_PER_BYTE / self.settings.baud
+
+    def greet(self) -> Talk[Identity]:
+        """Turn RF off and learn what the board is. Opening the port may restart the board."""
+        booting = self._port is None
+        timeout_s = self.settings.boot_timeout_s if booting else self.settings.timeout_s
+        reply = yield from self.ask(Request(Command.HELLO), timeout_s)
+        try:
+            identity = protocol.decode_identity(reply.payload)
+        except ValueError as error:
+            raise self.fail(f"answers with {error}. Flash matching firmware.") from error
+        self.greeted = True
+        return identity
+
+    def ask(self, request: Request, timeout_s: float | None = None) -> Talk[Reply]:
+        if request.command == Command.LATCH:
+            self.switches = None
+        reply = yield from self._repeat(request, timeout_s or self.settings.timeout_s)
+        self.switches = reply.switches
+        if reply.status == Status.NOT_GREETED:
+            self.greeted = False
+        elif reply.status != Status.OK:
+            raise self.fail(
+                f"refused {Command(request.command).name} with {reply.status.name}. "
+                "Check its firmware against the serial protocol."
+            )
+        return reply
+
+    def fail(self, message: str) -> DeviceError:
+        self.close()
+        return DeviceError(f"{self.label} {message}")
+
+    def close(self) -> None:
+        port, self._port, self.greeted = self._port, None, False
+        if port is not None:
+            with contextlib.suppress(OSError):
+                port.close()
+
+    def _repeat(self, request: Request, timeout_s: float) -> Talk[Reply]:
+        # Only the newest copy's reply counts, so no older copy can act after this returns.
+        wire_s = self.wire_s(2 * len(request.payload) + 64)
+        give_up_at = time.monotonic() + wire_s + timeout_s
+        patience_s = _FIRST_RETRY_S
+        while True:
+            self._send(request)
+            retry_at = min(time.monotonic() + wire_s + patience_s, give_up_at)
+            overdue = False
+            while not overdue:
+                yield
+                overdue = time.monotonic() > retry_at
+                if reply := self._receive(request):
+                    return reply
+            if retry_at == give_up_at:
+                raise self.fail(
+                    f"gave no valid answer to {Command(request.command).name} in {timeout_s:g} s. "
+                    f"Check its power, cable and firmware, and that it runs at "
+                    f"{self.settings.baud} baud."
+                )
+            patience_s = min(2 * patience_s, _LAST_RETRY_S)
+
+    def _send(self, request: Request) -> None:
+        self._sequence = (self._sequence + 1) % 256
+        data = protocol.encode_request(self._sequence, request)
+        with self._open_port() as port:
+            port.write(data)
+        self.wire_bytes += len(data)
+
+    def _receive(self, request: Request) -> Reply | None:
+        with self._open_port() as port:
+            data = port.read(1)
+            data += port.read(port.in_waiting)
+        self.wire_bytes += len(data)
+        for body in self._deframer.feed(data):
+            with contextlib.suppress(ValueError):  # such as an echo of the request
+                sequence, reply = protocol.decode_reply(body)
+                if (sequence, reply.command) == (self._sequence, request.command):
+                    return reply
+        return None
+
+    @contextlib.contextmanager
+    def _open_port(self) -> Iterator[serial.Serial]:
+        try:
+            if self._port is None:
+                self._port = serial.Serial(
+                    self.settings.port,
+                    self.settings.baud,
+                    timeout=_TURN_S,
+                    write_timeout=self.settings.timeout_s,
+                    exclusive=True,
+                )
+            yield self._port
+        except Exception as error:  # pyserial lets termios.error through, which is no OSError
+            raise self.fail(
+                f"cannot be reached: {error}. Check the cable and the port's name, that you may "
+                "use the port, and that no other program or board entry has it."
+            ) from error
