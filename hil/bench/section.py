@@ -1,6 +1,6 @@
 """What all sections of a bench file have in common."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta
@@ -8,6 +8,10 @@ from msgspec import Meta
 Decibels = Annotated[float, Meta(ge=-300, le=300)]
 Degrees = Annotated[float, Meta(ge=-1e6, le=1e6)]
 Face = Annotated[int, Meta(ge=1, le=4)]
+# "module:Name", where the module may be a file beside the bench file.
+CodeName = Annotated[str, Meta(min_length=1, extra={"code": True})]
+# Passed on to a user's own code.
+Options = dict[str, Any]
 
 
 class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -1,0 +1,140 @@
+"""From a bench file to a Bench, and back."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, cast
+
+import msgspec
+from msgspec import inspect
+
+from hil.array.interface import NODES
+from hil.bench.schema import BENCH_VERSION, Bench
+from hil.bench.tidy import plain, tidy_table
+from hil.errors import InputError
+from hil.files.text import read_text
+from hil.limits import MAX_BENCH_BYTES
+
+BenchSource = Bench | Mapping[str, Any] | str | os.PathLike[str] | None
+
+# Top-level tables that apply to both nodes; a node's own table overrides them key by key.
+_SHARED_TABLES = ("array", "frontend", "part")
+
+
+def load_bench(source: BenchSource = None, overrides: Mapping[str, Any] | None = None) -> Bench:
+    """Load a bench file, a mapping laid out like one, or the default bench.
+
+    `overrides` maps dotted keys, such as "sim.snr_db", to new values. None restores a default.
+    """
+    if isinstance(source, Bench):
+        bench = source
+    elif source is None or isinstance(source, Mapping):
+        bench = _convert(source or {}, "The bench", Path.cwd())
+    else:
+        path = Path(source)
+        bench = _convert(_parse(path), str(path), path.absolute().parent)
+    if not overrides:
+        return bench
+    tables = bench_tables(bench)
+    for key, value in overrides.items():
+        parts = [plain(part) for part in key.split(".")]
+        for root in [tables[node] for node in NODES] if parts[0] in _SHARED_TABLES else [tables]:
+            _assign(root, parts, value)
+    return _convert(tables, f"The override of {', '.join(overrides)}", Path.cwd())
+
+
+def bench_tables(bench: Bench) -> dict[str, Any]:
+    """Every key with its value, as plain data that `load_bench` accepts."""
+    return cast("dict[str, Any]", msgspec.json.decode(msgspec.json.encode(bench, enc_hook=str)))
+
+
+def _assign(table: dict[str, Any], parts: list[str], value: object) -> None:
+    for part in parts[:-1]:
+        if table.get(part) is None:
+            table[part] = {}
+        table = table[part]
+        if not isinstance(table, dict):
+            raise InputError(f"Cannot set {'.'.join(parts)}: {part} is not a table. Set it whole.")
+    if value is None and parts[-1] in table:
+        del table[parts[-1]]
+    else:
+        table[parts[-1]] = value
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, "bench file", MAX_BENCH_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip()[:120] if place else ""
+        raise InputError(
+            f"{path} is not valid TOML: {error}. {f'The line is: {line}. ' if line else ''}"
+            'Write key = value, with "straight quotes" round text, points in decimals, '
+            "forward slashes in paths, and # before comments."
+        ) from error
+
+
+@cache
+def _top_level() -> tuple[inspect.StructType, dict[str, inspect.Type]]:
+    struct = cast("inspect.StructType", inspect.type_info(Bench))
+    types = {field.name: field.type for field in struct.fields}
+    node = cast("inspect.StructType", types["alice"])
+    return struct, {f.name: f.type for f in node.fields if f.name in _SHARED_TABLES} | types
+
+
+def _convert(source: Mapping[str, Any], origin: str, folder: Path) -> Bench:
+    struct, types = _top_level()
+    version = source.get("version", BENCH_VERSION)
+    if version != BENCH_VERSION:
+        raise InputError(
+            f"{origin}: version is {version!r}, and this release reads version {BENCH_VERSION}. "
+            "Upgrade qupa-hil, or correct the key."
+        )
+    inherited: set[str] = set()
+    try:
+        tables = tidy_table(source, types, "", folder, struct)
+        inherited = _share(tables)
+        return msgspec.convert(tables, Bench, dec_hook=_to_path)
+    except (ValueError, RecursionError, msgspec.ValidationError) as error:
+        raise InputError(f"{origin}: {_explain(str(error), inherited)}.") from error
+
+
+def _share(tables: dict[str, Any]) -> set[str]:
+    """Move the shared tables into the nodes. Return the keys that a node did not set itself."""
+    inherited = set()
+    for name in _SHARED_TABLES:
+        shared = tables.pop(name, {})
+        for node in NODES:
+            own = tables.setdefault(node, {})
+            if not all(isinstance(t, dict) for t in (shared, own)):
+                raise ValueError(f"{name} and {node} must be tables. Write [{name}] or [{node}]")
+            if name not in own:
+                inherited.add(f"{node}.{name}")
+            if isinstance(own.setdefault(name, {}), dict):
+                inherited |= {f"{node}.{name}.{key}" for key in shared if key not in own[name]}
+                own[name] = shared | own[name]
+    return inherited
+
+
+def _to_path(type_: type, value: object) -> Path:
+    if not isinstance(value, str):
+        raise ValueError("Expected a path in quotes")
+    return Path(value)
+
+
+def _explain(message: str, inherited: set[str]) -> str:
+    """Put the key first, as the user wrote it."""
+    match = re.fullmatch(r"(.*) - at `\$\.(.*)`", message, re.DOTALL)
+    if not match:
+        return message
+    problem, key = match.groups()
+    if key in inherited:
+        key = key.split(".", 1)[1]
+    if problem.startswith(("Expected", "Object missing", "Invalid", "Number")):
+        problem = problem.replace(" | null", "").replace("`", "").replace("object", "a table")
+        problem = f"{problem[0].lower()}{problem[1:]}. Correct it; see docs/bench-file.md"
+    return f"{key}: {problem}"

@@ -1,0 +1,102 @@
+"""The [sim] tables: the channel, for the simulated backend and behind the emulators."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+
+from hil.array.interface import Node, PowerLimit
+from hil.bench.section import Decibels, Degrees, Face, Section
+
+Count = Annotated[int, Meta(ge=0)]
+Metres = Annotated[float, Meta(ge=-1e9, le=1e9)]
+Seconds = Annotated[float, Meta(ge=0)]
+
+
+class Direction(Section, frozen=True, kw_only=True):
+    azimuth_deg: Degrees = 0.0
+    elevation_deg: Annotated[float, Meta(ge=-90, le=90)] = 0.0
+
+
+class LineOfSight(Section, frozen=True, kw_only=True):
+    """Where each node sees the other. One that is left out is drawn from the seed."""
+
+    alice: Direction | None = None
+    bob: Direction | None = None
+
+
+class Pose(Section, frozen=True, kw_only=True):
+    position_m: tuple[Metres, Metres, Metres] = (0.0, 0.0, 0.0)
+    yaw_deg: Degrees = 0.0
+    pitch_deg: Degrees = 0.0
+    roll_deg: Degrees = 0.0
+
+
+class Placement(Section, frozen=True, kw_only=True):
+    alice: Pose = field(default_factory=Pose)
+    bob: Pose = field(default_factory=lambda: Pose(position_m=(5.0, 0.0, 0.0), yaw_deg=180.0))
+
+    def __post_init__(self) -> None:
+        if self.alice.position_m == self.bob.position_m:
+            raise ValueError("alice and bob have the same position_m. Move one of them")
+
+
+class Rays(Section, frozen=True, kw_only=True):
+    file: Path = Path("qdOutput.json")
+    tx: Count = 0
+    rx: Count = 1
+    step: Count = 0
+
+
+class LinkBudget(Section, frozen=True, kw_only=True):
+    tx_power_dbm: Decibels = 0.0
+    element_gain_dbi: Annotated[float, Meta(ge=-100, le=100)] = 5.0
+    noise_figure_db: Annotated[float, Meta(ge=0, le=100)] = 10.0
+    bandwidth_mhz: Annotated[float, Meta(ge=1e-6, le=1e6)] = 1.0
+    absorption_db_per_km: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+
+
+class Motion(Section, frozen=True, kw_only=True):
+    alice_deg_per_s: Degrees = 0.0
+    bob_deg_per_s: Degrees = 0.0
+    blocked_s: tuple[Seconds, Seconds] | None = None
+
+    def __post_init__(self) -> None:
+        if self.blocked_s and self.blocked_s[0] > self.blocked_s[1]:
+            raise ValueError("blocked_s ends before it starts. Write [from, until]")
+
+
+class DeadElement(Section, frozen=True, kw_only=True):
+    node: Node
+    face: Face = 1
+    row: Annotated[int, Meta(ge=1)] = 1
+    column: Annotated[int, Meta(ge=1)] = 1
+
+
+class SimSettings(Section, frozen=True, kw_only=True):
+    seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 1
+    snr_db: Decibels | None = None
+    carrier_ghz: Annotated[float, Meta(ge=0.04, le=10_000)] = 60.0
+    power_limit: PowerLimit = "per-element"
+    element: Literal["sector", "cosine"] = "sector"
+    blocked: bool = False
+    element_errors: Path | None = None
+    gain_error_db: Annotated[float, Meta(ge=0, le=20)] = 0.0
+    phase_error_deg: Annotated[float, Meta(ge=0, le=3600)] = 0.0
+    dead_elements: tuple[DeadElement, ...] = ()
+    drift_db: Annotated[float, Meta(ge=0, le=40)] = 0.0
+    drift_period_slots: Annotated[int, Meta(ge=2)] = 2000
+    los: LineOfSight | None = None
+    placement: Placement | None = None
+    rays: Rays | None = None
+    budget: LinkBudget | None = None
+    motion: Motion = field(default_factory=Motion)
+
+    def __post_init__(self) -> None:
+        channels = [name for name in ("los", "placement", "rays") if getattr(self, name)]
+        if len(channels) > 1:
+            raise ValueError(f"{' and '.join(channels)} each set the channel. Keep one")
+        if self.budget and self.snr_db is not None:
+            raise ValueError("snr_db and budget each set the signal's strength. Keep one")
+        if self.budget and not (self.placement or self.rays):
+            raise ValueError("a budget needs distances. Add [sim.placement] or [sim.rays]")

@@ -1,0 +1,99 @@
+"""Matching what a person typed to the schema: letter case, stray spaces, paths and misspellings."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from msgspec import inspect
+
+
+def tidy(value: object, expected: inspect.Type, key: str, folder: Path) -> object:
+    """`value` in the schema's spelling, with paths made absolute. ValueError names the key."""
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"{key} is {value}. Give a finite number")
+    match expected, value:
+        case _, None:
+            return None
+        case inspect.UnionType(types=options), _:
+            return tidy(value, _member_for(value, options), key, folder)
+        case inspect.Metadata(extra={"code": True}), str(text):
+            return _code_name(text.strip(), folder)
+        case inspect.Metadata(type=inner), _:
+            return tidy(value, inner, key, folder)
+        case inspect.StructType(), Mapping():
+            return tidy_table(value, _field_types(expected), key, folder, expected)
+        case inspect.LiteralType(values=options), str(text):
+            return _nearest(text, map(str, options), f"{key} cannot be {text!r}")
+        case inspect.CustomType(), str() | Path():
+            return str(_path(str(value), key, folder))
+        case inspect.StrType(), str(text):
+            return text.strip()
+        case inspect.IntType(), float(number) if number.is_integer():
+            return int(number)
+        case _, list() | tuple():
+            item_type = getattr(expected, "item_type", inspect.AnyType())
+            return [tidy(item, item_type, f"{key}[{n}]", folder) for n, item in enumerate(value)]
+        case _, Mapping():
+            item_type = getattr(expected, "value_type", inspect.AnyType())
+            return {k: tidy(item, item_type, f"{key}.{k}", folder) for k, item in value.items()}
+    # Numbers from numpy, in a bench that a program built.
+    return value.item() if hasattr(value, "item") else value
+
+
+def tidy_table(
+    table: Mapping[str, object],
+    types: Mapping[str, inspect.Type],
+    key: str,
+    folder: Path,
+    struct: inspect.StructType,
+) -> dict[str, object]:
+    prefix = f"{key}." if key else ""
+    defaults = {f.name: f.default for f in struct.fields if isinstance(f.default, Path)}
+    tidied: dict[str, object] = {name: str(folder / path) for name, path in defaults.items()}
+    seen = set()
+    for spelled, value in table.items():
+        name = _nearest(str(spelled), types, f"{prefix}{spelled} is not a known key")
+        if name in seen:
+            raise ValueError(f"{prefix}{name} is given twice. Keep one")
+        seen.add(name)
+        tidied[name] = tidy(value, types[name], prefix + name, folder)
+    return tidied
+
+
+def plain(text: str) -> str:
+    """The form in which two spellings of a key or choice are equal."""
+    return text.strip().lower().replace("-", "_").replace(" ", "_")
+
+
+def _field_types(struct: inspect.StructType) -> dict[str, inspect.Type]:
+    return {field.encode_name: field.type for field in struct.fields}
+
+
+def _member_for(value: object, options: tuple[inspect.Type, ...]) -> inspect.Type:
+    given = [option for option in options if not isinstance(option, inspect.NoneType)]
+    return given[0] if len(given) == 1 else inspect.AnyType()
+
+
+def _nearest(text: str, known: Iterable[str], complaint: str) -> str:
+    by_plain = {plain(name): name for name in known}
+    if plain(text) in by_plain:
+        return by_plain[plain(text)]
+    near = difflib.get_close_matches(plain(text), by_plain, n=1)
+    hint = f"Did you mean {by_plain[near[0]]}? " if near else ""
+    raise ValueError(f"{complaint}. {hint}Use one of: {', '.join(by_plain.values())}")
+
+
+def _path(text: str, key: str, folder: Path) -> Path:
+    if not text.strip() or not text.isprintable():
+        raise ValueError(f"{key} is {text!r}, which is not a path. Use forward slashes in it")
+    text = text.strip().replace("\\", "/")
+    return folder / (Path(text).expanduser() if text.startswith("~/") else text)
+
+
+def _code_name(text: str, folder: Path) -> str:
+    module, colon, name = text.rpartition(":")
+    if not colon:
+        return text.lower()
+    file = folder / (module if module.endswith(".py") else module.replace(".", "/") + ".py")
+    return f"{file}:{name}" if module.endswith(".py") or file.is_file() else text

@@ -1,0 +1,43 @@
+"""Every narrow beam of Alice against every narrow beam of Bob."""
+
+from collections.abc import Mapping
+
+from hil.array.interface import Node
+from hil.bench.training_schema import TrainingSettings
+from hil.errors import InputError
+from hil.limits import MAX_SLOTS
+from hil.training.detection import peaks
+from hil.training.prober import Prober
+from hil.training.probes import End, Outcome, Probe
+
+
+def exhaustive_slots(ends: Mapping[Node, End]) -> int:
+    alice, bob = ends["alice"], ends["bob"]
+    sent = len(alice.faces) * alice.codebook.tree.narrow_beams
+    return sent * len(bob.on_every_face(0, 1)) * bob.codebook.tree.narrow_beams
+
+
+def exhaustive(prober: Prober, settings: TrainingSettings) -> Outcome:
+    slots = exhaustive_slots(prober.ends)
+    if slots > MAX_SLOTS:
+        raise InputError(
+            f"An exhaustive scan would take {slots} slots, over the limit of {MAX_SLOTS}. "
+            "Lower codebook.beams_per_axis, or choose another training.strategy."
+        )
+    alice, bob = prober.ends["alice"], prober.ends["bob"]
+    receives = [
+        setting
+        for number in range(1, bob.codebook.tree.narrow_beams + 1)
+        for setting in bob.on_every_face(bob.codebook.tree.depth, number)
+    ]
+    winners = []
+    for face in alice.faces:
+        for number in range(1, alice.codebook.tree.narrow_beams + 1):
+            sent = alice.narrow(face, number)
+            readings = peaks(prober.measure(Probe("alice", (sent,), each) for each in receives))
+            winners.append((max(readings), sent))
+    best, sent = max(winners)
+    pairs = len(winners) * len(bob.faces) * bob.codebook.tree.narrow_beams
+    prober.explain("alice", sent, f"strongest of {pairs} pairs")
+    prober.explain("bob", best.beam, f"strongest of {pairs} pairs")
+    return Outcome(linked=best.is_pilot(pairs), alice=sent, bob=best.beam, snr_db=best.snr_db)

@@ -1,0 +1,107 @@
+"""The only window that strategies and calibration procedures have on the world."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
+
+from hil.array.interface import Node, PhasedArray, peer_of, power_of
+from hil.beams.codebook import Codebook
+from hil.errors import InputError
+from hil.limits import MAX_SLOTS
+from hil.training.probes import (
+    Beam,
+    Decision,
+    End,
+    Measurement,
+    Probe,
+    Setting,
+    codewords,
+    is_custom,
+)
+
+Observer = Callable[[Measurement | Decision], None]
+
+
+class Prober(ABC):
+    """Takes probes and gives measurements, from arrays, over the link, or out of a record.
+
+    `ends` describes the two nodes, and `slots` counts the probes taken so far.
+    """
+
+    def __init__(self, ends: Mapping[Node, End]) -> None:
+        self.ends = ends
+        self.slots = 0
+        self._observers: list[Observer] = []
+
+    def measure(self, probes: Iterable[Probe]) -> list[Measurement]:
+        """One measurement a probe. Neighbours that send alike share their round trips."""
+        measurements = []
+        for _, group in groupby(probes, key=lambda probe: (probe.sender, probe.send)):
+            batch = list(group)
+            self._check(batch)
+            for measurement in self._measure_batch(batch):
+                self.slots += 1
+                measurements.append(measurement)
+                self._tell(measurement)
+        return measurements
+
+    def explain(self, node: Node, beam: Beam, reason: str) -> None:
+        """Say why `node` now favours `beam`, for the progress display and the report."""
+        self._tell(Decision(node, beam, reason))
+
+    def watch(self, observer: Observer) -> None:
+        self._observers.append(observer)
+
+    @abstractmethod
+    def _measure_batch(self, probes: Sequence[Probe]) -> Iterator[Measurement]:
+        """Measure probes that all have the same sender and sent setting."""
+
+    def _tell(self, event: Measurement | Decision) -> None:
+        for observer in self._observers:
+            observer(event)
+
+    def _check(self, batch: Sequence[Probe]) -> None:
+        if self.slots + len(batch) > MAX_SLOTS:
+            raise InputError(f"The run has passed the limit of {MAX_SLOTS} slots. Split it up.")
+        if batch[0].sender not in self.ends:
+            raise InputError(f"A probe's sender is {batch[0].sender!r}. Use 'alice' or 'bob'.")
+        _check_distinct(batch[0].send)
+        for probe in batch:
+            _check_distinct(probe.receive)
+
+
+def _check_distinct(setting: Setting) -> None:
+    if len(setting) > 1 and len({beam.face for beam in setting}) < len(setting):
+        raise InputError("A probe puts two beams on one face. Give each its own probe.")
+
+
+class ArrayProber(Prober):
+    """Calls two arrays in this process."""
+
+    def __init__(
+        self, arrays: Mapping[Node, PhasedArray], codebooks: Mapping[Node, Codebook]
+    ) -> None:
+        super().__init__({node: End(codebooks[node], arrays[node].capabilities) for node in arrays})
+        self._arrays = arrays
+
+    def _measure_batch(self, probes: Sequence[Probe]) -> Iterator[Measurement]:
+        sender, send, _ = probes[0]
+        receiver = peer_of(sender)
+        sent = self._arrays[sender].transmit(codewords(self.ends[sender].codebook, send))
+        sent_weights = tuple(sent[beam.face] for beam in send)
+        drives = tuple(map(power_of, sent_weights))
+        for probe in probes:
+            by_face = self._arrays[receiver].receive(
+                codewords(self.ends[receiver].codebook, probe.receive)
+            )
+            self._arrays[sender].check()
+            readings = [by_face[beam.face] for beam in probe.receive]
+            yield Measurement(
+                probe,
+                tuple([reading.power for reading in readings]),
+                tuple([reading.noise for reading in readings]),
+                tuple([reading.searched_bins for reading in readings]),
+                drives,
+                sent_weights if is_custom(send) else (),
+                tuple(reading.weights for reading in readings) if is_custom(probe.receive) else (),
+            )

@@ -1,0 +1,111 @@
+"""What a strategy asks for, what it gets back, and what it concludes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+
+from hil.array.interface import Capabilities, Capture, Node
+from hil.beams.codebook import Codebook
+from hil.beams.geometry import Weights
+
+
+class Beam(NamedTuple):
+    """A codebook's beam on one face. Faces and numbers count from 1, stages from 0."""
+
+    face: int
+    stage: int
+    number: int
+
+
+@dataclass(frozen=True, eq=False)
+class CustomBeam:
+    """Any codeword, of shape (nz, ny), on one face."""
+
+    face: int
+    weights: Weights
+
+
+Setting = tuple[Beam | CustomBeam, ...]
+
+
+class Probe(NamedTuple):
+    """One slot: `sender` sends on some faces while its peer reads others."""
+
+    sender: Node
+    send: Setting
+    receive: Setting
+
+
+class Measurement(msgspec.Struct, frozen=True):
+    """The result of one probe.
+
+    `powers`, `noises` and `searched_bins` follow `probe.receive` and are as in Reading. `drives`
+    follows `probe.send`: the squared norm really sent, 1 at a face's full power. The applied
+    weights are given for a setting that holds a CustomBeam, and are not kept in run records.
+    """
+
+    probe: Probe
+    powers: tuple[float, ...]
+    noises: tuple[float, ...]
+    searched_bins: tuple[int, ...]
+    drives: tuple[float, ...]
+    sent_weights: tuple[Weights, ...] = ()
+    received_weights: tuple[Weights, ...] = ()
+    captures: tuple[Capture, ...] = ()
+
+
+class Decision(msgspec.Struct, frozen=True):
+    """A step that a strategy explains: `node` now favours `beam`, because of `reason`."""
+
+    node: Node
+    beam: Beam
+    reason: str
+
+
+class Outcome(msgspec.Struct, frozen=True, kw_only=True):
+    """The best narrow pair found. Unless `linked`, it is no more than a guess.
+
+    `snr_db` is the pair's measured SNR; `confidence`, from 0 to 1, is the strategy's own.
+    """
+
+    linked: bool
+    alice: Beam
+    bob: Beam
+    snr_db: float | None = None
+    confidence: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class End:
+    """What a strategy may know of one node."""
+
+    codebook: Codebook
+    capabilities: Capabilities
+
+    @property
+    def faces(self) -> range:
+        return range(1, self.capabilities.faces + 1)
+
+    def narrow(self, face: int, number: int) -> Beam:
+        return Beam(face, self.codebook.tree.depth, number)
+
+    def on_every_face(self, stage: int, number: int) -> list[Setting]:
+        """This beam on all faces, in as few settings as the RF chains allow."""
+        beams = tuple(Beam(face, stage, number) for face in self.faces)
+        chains = self.capabilities.rf_chains
+        return [beams[first : first + chains] for first in range(0, len(beams), chains)]
+
+
+def codewords(codebook: Codebook, setting: Setting) -> dict[int, Weights]:
+    """A setting as PhasedArray takes it."""
+    return {
+        beam.face: codebook.codeword(beam.stage, beam.number)
+        if isinstance(beam, Beam)
+        else beam.weights
+        for beam in setting
+    }
+
+
+def is_custom(setting: Setting) -> bool:
+    return any(isinstance(beam, CustomBeam) for beam in setting)

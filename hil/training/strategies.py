@@ -1,0 +1,36 @@
+"""The built-in strategies by name, and running any strategy with its answer checked."""
+
+from collections.abc import Callable
+
+from hil.array.interface import NODES
+from hil.bench.training_schema import TrainingSettings
+from hil.errors import InputError
+from hil.training.adaptive.strategy import adaptive
+from hil.training.exhaustive import exhaustive
+from hil.training.paper import paper
+from hil.training.prober import Prober
+from hil.training.probes import Beam, Outcome
+
+Strategy = Callable[[Prober, TrainingSettings], Outcome]
+
+BUILT_IN: dict[str, Strategy] = {"adaptive": adaptive, "exhaustive": exhaustive, "paper": paper}
+
+
+def run_strategy(strategy: Strategy, prober: Prober, settings: TrainingSettings) -> Outcome:
+    outcome = strategy(prober, settings)
+    if not isinstance(outcome, Outcome):
+        raise InputError(f"The strategy returned {outcome!r}. Return a hil.Outcome.")
+    for node, beam in zip(NODES, (outcome.alice, outcome.bob), strict=True):
+        end = prober.ends[node]
+        tree = end.codebook.tree
+        if not (
+            isinstance(beam, Beam)
+            and beam.face in end.faces
+            and beam.stage == tree.depth
+            and 1 <= beam.number <= tree.narrow_beams
+        ):
+            raise InputError(
+                f"The strategy chose {beam!r} for {node}. "
+                f"Return one of its narrow beams, which are at stage {tree.depth}."
+            )
+    return outcome

@@ -1,0 +1,167 @@
+"""The simulated room: paths, element errors, motion, and what each node has on air."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from hil.array.interface import NODES, Mode, Node, peer_of
+from hil.array.scene import Scene, VirtualTable
+from hil.beams.geometry import FACE_HALF_WIDTH_DEG, Floats, Weights, directions_deg, unit_vectors
+from hil.bench.schema import Bench
+from hil.limits import MAX_PATH_ELEMENTS
+from hil.sim_backend.aperture import couplings
+from hil.sim_backend.impairments import planted_errors
+from hil.sim_backend.paths import Paths, free_space, rotation
+from hil.sim_backend.rays import read_rays
+
+DEFAULT_SNR_DB = 20.0
+# The noise floor of a reading is estimated, as a detector does, from this many empty bins.
+_NOISE_BINS = 256
+
+
+class Channel(VirtualTable):
+    """Amplitudes are in units of the receiver's noise. Multipliers are conjugated codewords."""
+
+    def __init__(self, bench: Bench, carrier_hz: float) -> None:
+        self.bench = bench
+        self.errors = planted_errors(bench)
+        self._panels = {node: bench.panel(node) for node in NODES}
+        sim = bench.sim
+        self._given_steps: list[Paths] = []
+        if sim.rays:
+            max_paths = MAX_PATH_ELEMENTS // max(panel.size for panel in self._panels.values())
+            self._given_steps = read_rays(sim.rays, carrier_hz, max_paths)[sim.rays.step :]
+        elif sim.placement:
+            self._given_steps = [free_space(sim.placement, carrier_hz)]
+        self.restart()
+
+    def restart(self, trial: int | None = None, snr_db: float | None = None) -> None:
+        """Go back to the seed, or to a numbered trial with its own noise.
+
+        A trial also draws its own directions, unless the paths come from a ray file.
+        """
+        sim = self.bench.sim
+        self.snr_db = sim.snr_db if snr_db is None else snr_db
+        if self.snr_db is None and not sim.budget:
+            self.snr_db = DEFAULT_SNR_DB
+        entropy = [sim.seed, 0 if trial is None else trial + 1]
+        self._steps = self._given_steps
+        if not self._steps or (trial is not None and not sim.rays):
+            self._steps = [self._line_of_sight(entropy, use_given=trial is None)]
+        self._noise = {node: _noise([*entropy, *node.encode()]) for node in NODES}
+        self._slots = dict.fromkeys(NODES, 0)
+        self._on_air: dict[Node, Mapping[int, Weights]] = {node: {} for node in NODES}
+        self._lay_out(Scene())
+
+    @property
+    def steps(self) -> int:
+        """How many steps a ray scene has left. The last one holds from then on."""
+        return len(self._steps)
+
+    def show(self, scene: Scene) -> None:
+        if scene != self.scene:
+            self._lay_out(scene)
+
+    def peer_direction_deg(self, node: Node) -> tuple[float, float] | None:
+        """Azimuth and elevation of the strongest path, as `node` sees it now."""
+        if not len(self._towards[node]):
+            return None
+        azimuth, elevation = directions_deg(self._towards[node][self._strongest])
+        return float(azimuth), float(elevation)
+
+    def couplings(self, node: Node, mode: Mode) -> dict[int, Weights]:
+        """For each face that some path reaches, an array (paths, elements), errors included."""
+        if (node, mode) not in self._couplings:
+            errors = self.errors[node, mode]
+            self._couplings[node, mode] = {
+                face: coupling * errors[face - 1].ravel()
+                for face, coupling in self._ideal_couplings[node].items()
+            }
+        return self._couplings[node, mode]
+
+    def radiate(self, sender: Node, multipliers: Mapping[int, Weights]) -> None:
+        """Put these faces on air in place of any others."""
+        self._on_air[sender] = multipliers
+        self._arriving.pop(sender, None)
+
+    def collect(self, receiver: Node, face: int, multipliers: Weights) -> complex:
+        """What this face makes of the peer's signal, without noise."""
+        coupling = self.couplings(receiver, "rx").get(face)
+        if coupling is None:
+            return 0j
+        sender = peer_of(receiver)
+        if sender not in self._arriving:
+            lit = self.couplings(sender, "tx")
+            self._arriving[sender] = self.gains * sum(
+                lit[n].dot(sent.ravel()) for n, sent in self._on_air[sender].items() if n in lit
+            )
+        return complex(coupling.dot(multipliers.ravel()).dot(self._arriving[sender]))
+
+    def next_drift(self, receiver: Node) -> float:
+        """The link's amplitude drift for this node's next slot."""
+        sim = self.bench.sim
+        if not sim.drift_db:
+            return 1.0
+        self._slots[receiver] += 1
+        cycles = self._slots[receiver] / sim.drift_period_slots
+        return float(10 ** (sim.drift_db * math.sin(2 * math.pi * cycles) / 20))
+
+    def next_noise(self, receiver: Node) -> tuple[complex, float]:
+        """A sample of unit noise, and an estimate of its power."""
+        return next(self._noise[receiver])
+
+    def export_signal(self, sender: Node) -> bytes:
+        faces = np.zeros_like(self.errors[sender, "tx"], dtype="<c16")
+        for face, multipliers in self._on_air[sender].items():
+            faces[face - 1] = multipliers
+        return faces.tobytes()
+
+    def import_signal(self, sender: Node, signal: bytes) -> None:
+        faces = np.frombuffer(signal, dtype="<c16").reshape(self.errors[sender, "tx"].shape)
+        self.radiate(sender, {n: face for n, face in enumerate(faces, 1) if face.any()})
+
+    def _line_of_sight(self, entropy: list[int], use_given: bool) -> Paths:
+        shares = np.random.default_rng(entropy).random((2, 2)).tolist()
+        towards = {}
+        for node, (across, up) in zip(NODES, shares, strict=True):
+            covered_deg = 2 * FACE_HALF_WIDTH_DEG * self.bench.node(node).array.faces
+            angles = (
+                covered_deg * across - FACE_HALF_WIDTH_DEG,
+                FACE_HALF_WIDTH_DEG * (2 * up - 1),
+            )
+            if use_given and (given := getattr(self.bench.sim.los, node, None)):
+                angles = (given.azimuth_deg, given.elevation_deg)
+            towards[node] = unit_vectors(*angles)[None]
+        return Paths(np.ones(1, dtype=np.complex128), np.zeros(1), towards)
+
+    def _lay_out(self, scene: Scene) -> None:
+        sim = self.bench.sim
+        paths = self._steps[min(scene.step, len(self._steps) - 1)]
+        if self.snr_db is not None:
+            paths = paths.with_snr(self.snr_db)
+        elif sim.budget:
+            paths = paths.with_budget(sim.budget)
+        time_s = round(scene.step * self.bench.tracking.interval_s, 9)
+        start_s, end_s = sim.motion.blocked_s or (0, 0)
+        self.scene = scene
+        self.gains = paths.gains * (not (sim.blocked or start_s <= time_s < end_s))
+        self._strongest = int(np.abs(paths.gains).argmax()) if len(paths.gains) else 0
+        self._towards: dict[Node, Floats] = dict(paths.towards)
+        for node in NODES:
+            if turn_deg := scene.turn_deg(node) + time_s * getattr(sim.motion, f"{node}_deg_per_s"):
+                self._towards[node] = paths.towards[node] @ rotation(0, 1, turn_deg)
+        self._ideal_couplings = {
+            node: couplings(self._panels[node], len(self.errors[node, "tx"]), sim.element, towards)
+            for node, towards in self._towards.items()
+        }
+        self._couplings: dict[tuple[Node, Mode], dict[int, Weights]] = {}
+        self._arriving: dict[Node, Weights] = {}
+
+
+def _noise(entropy: list[int]) -> Iterator[tuple[complex, float]]:
+    random = np.random.default_rng(entropy)
+    while True:
+        samples = random.normal(0, math.sqrt(0.5), 128).view(np.complex128)
+        floors = random.gamma(_NOISE_BINS, 1 / _NOISE_BINS, len(samples))
+        yield from zip(samples.tolist(), floors.tolist(), strict=True)
