@@ -15,6 +15,7 @@ Label = Annotated[str, Meta(min_length=1, max_length=64)]
 RadioModel = Literal["pluto", "ad9361", "ad9364"]
 
 ADAR1000_CHANNELS = 4
+PILOT_AMPLITUDE = 0.5  # of the DAC's full scale
 
 # libiio scans or discovers when the part after the colon is empty.
 _EXPLICIT_URI = re.compile(
@@ -59,6 +60,11 @@ class PilotSettings(Section, frozen=True, kw_only=True):
     @property
     def bin_hz(self) -> float:
         return self.sample_rate_hz / self.samples
+
+    @property
+    def noise_bandwidth_hz(self) -> float:
+        """The band whose noise enters a reading: a Hann window's is 1.5 bins."""
+        return 1.5 * self.bin_hz
 
 
 class RadioSettings(Section, frozen=True, kw_only=True):

@@ -1,0 +1,190 @@
+"""ADAR1000 arrays as a Beamformer, through pyadi-iio's class.
+
+They are driven by phase alone, because nothing public says what gain a gain code gives.
+"""
+
+import atexit
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hil.array.interface import MODES, Mode, Node
+from hil.array.states import StateChooser, uniform_responses
+from hil.beams.geometry import Weights
+from hil.bench.radio_schema import ADAR1000_CHANNELS, Adar1000Settings
+from hil.drivers.devices import Beamformer
+from hil.drivers.radio.connection import Connection
+from hil.errors import DeviceError
+
+_PHASE_BITS = 7
+_PHASE_STEP_DEG = 360 / 2**_PHASE_BITS
+_FULL_GAIN = 127
+# pyadi-iio's nominal value. Neither a reset chip nor a dead bus reads back like it.
+_RX_BIAS_CURRENT = 0x55
+
+
+class Adar1000Beamformer(Beamformer):
+    """Connects, turns RF off and sets the biases at once."""
+
+    amplitude_control = False
+
+    def __init__(
+        self,
+        node: Node,
+        settings: Adar1000Settings,
+        ny: int,
+        nz: int,
+        phase_factors: Mapping[Mode, int],
+    ) -> None:
+        settings.check_shape(ny, nz)
+        self._faces = dict(enumerate(settings.faces, 1))
+        self._labels = [label for face in settings.faces for label in face.chips]
+        self._choosers = {
+            mode: StateChooser(uniform_responses(_PHASE_BITS) ** phase_factors[mode])
+            for mode in MODES
+        }
+        self._connection = Connection(
+            f"{node}'s ADAR1000 array",
+            settings.uri,
+            settings.timeout_s,
+            partial(_Chips, settings=settings),
+        )
+        self._working: dict[str, Mode] = {}
+        self._off = False
+        self.devices = {f"adar1000 {settings.uri}": ", ".join(self._labels)}
+        self._connection.call(lambda _: None)  # an absent array fails once, not once a chip
+        try:
+            self.off()
+            self._configure()
+        except BaseException:
+            self._connection.close()
+            raise
+        atexit.register(self.close)
+
+    def apply(self, mode: Mode, beams: Mapping[int, Weights]) -> dict[int, Weights]:
+        choices = {face: self._choosers[mode].choose(beam) for face, beam in beams.items()}
+        states: dict[str, list[int]] = {}
+        for face, choice in choices.items():
+            wiring = self._faces[face]
+            by_channel = choice.phase_index.ravel()
+            if wiring.elements:
+                by_channel = by_channel[np.argsort(np.ravel(wiring.elements))]
+            per_chip = by_channel.reshape(-1, ADAR1000_CHANNELS).tolist()
+            states.update(zip(wiring.chips, per_chip, strict=True))
+        resting = [label for label in self._working if label not in states]
+        self._working = dict.fromkeys(states, mode)
+        self._configure()
+        self._off = False
+        for label in resting:
+            self._connection.call(partial(_Chips.rest, label=label))
+        for label, phases in states.items():
+            self._connection.call(partial(_Chips.steer, label=label, mode=mode, states=phases))
+        return {face: choice.weights for face, choice in choices.items()}
+
+    def check(self) -> None:
+        if self._working:
+            self._connection.call(partial(_Chips.confirm, modes=self._working))
+
+    def off(self) -> None:
+        self._working = {}
+        if not self._off:
+            self._connection.insist([partial(_Chips.rest, label=label) for label in self._labels])
+            self._off = True
+
+    def close(self) -> None:
+        atexit.unregister(self.close)
+        try:
+            self.off()
+        finally:
+            self._connection.close()
+
+    def _configure(self) -> None:
+        if not self._connection.is_set_up:
+            self._connection.set_up(partial(_Chips.prepare, label=label) for label in self._labels)
+
+
+class _Chips:
+    """The chips behind one context, and what has been written to them."""
+
+    def __init__(self, adi: Any, context: Any, settings: Adar1000Settings) -> None:
+        numbers = list(range(1, ADAR1000_CHANNELS + 1))
+        self._find = partial(
+            adi.adar1000, context=context, array_element_map=[numbers], channel_element_map=numbers
+        )
+        self._settings = settings
+        self._chips: dict[str, Any] = {}
+        self._modes: dict[str, Mode] = {}
+        # Kept here because reading a phase back gives the kernel's cache, not the chip.
+        self._states: dict[tuple[str, Mode], Sequence[int | None]] = {}
+
+    def _chip(self, label: str) -> Any:
+        """Found one by one, so that a missing chip cannot keep the others on air."""
+        if label not in self._chips:
+            self._chips[label] = self._find(chip_id=label)
+        return self._chips[label]
+
+    def rest(self, label: str) -> None:
+        chip = self._chip(label)
+        self._modes.pop(label, None)
+        chip.mode = "disabled"  # also takes T/R control from the pin
+        chip.tr_spi = "rx"  # moves external amplifiers to their off bias
+        if chip._tx_enable or chip._rx_enable:
+            raise DeviceError(f"chip {label} does not turn off. Check its power and SPI lines")
+
+    def prepare(self, label: str) -> None:
+        """As pyadi-iio's `initialize`, whose reset and `common_mem_enable` drop the gate biases."""
+        chip, settings = self._chip(label), self._settings
+        self.rest(label)
+        chip.lna_bias_on, chip.lna_bias_off = settings.lna_on_v, settings.lna_off_v
+        for channel in chip.channels:
+            channel.pa_bias_on, channel.pa_bias_off = settings.pa_on_v, settings.pa_off_v
+            channel.rx_attenuator = channel.tx_attenuator = False
+            channel.rx_gain = channel.tx_gain = _FULL_GAIN
+            channel.rx_enable = channel.tx_enable = True
+        chip.sequencer_enable = chip.beam_mem_enable = chip.bias_mem_enable = False
+        chip.bias_dac_mode = "toggle"
+        chip.bias_dac_enable = chip.lna_bias_out_enable = True
+        chip.external_tr_polarity = chip.tr_switch_enable = True
+        chip.rx_lna_bias_current, chip.rx_vga_vm_bias_current = 0x08, _RX_BIAS_CURRENT
+        chip.tx_pa_bias_current, chip.tx_vga_vm_bias_current = 0x06, 0x2D
+        chip.rx_vga_enable = chip.rx_vm_enable = chip.rx_lna_enable = True
+        chip.tx_vga_enable = chip.tx_vm_enable = chip.tx_pa_enable = True
+        for mode in MODES:
+            self._states[label, mode] = [None] * ADAR1000_CHANNELS
+
+    def steer(self, label: str, mode: Mode, states: Sequence[int]) -> None:
+        chip = self._chip(label)
+        switching = self._modes.get(label) != mode
+        # Switching hides the sign of a reset that `confirm` looks for.
+        if switching and chip.rx_vga_vm_bias_current != _RX_BIAS_CURRENT:
+            if label in self._modes:
+                raise _reset_error(label)
+            self.prepare(label)
+        written = self._states[label, mode]
+        if states != written:
+            for channel, state, old in zip(chip.channels, states, written, strict=True):
+                if state != old:
+                    setattr(channel, f"{mode}_phase", state * _PHASE_STEP_DEG)
+            getattr(chip, f"latch_{mode}_settings")()
+            self._states[label, mode] = states
+        if switching:
+            chip.mode = self._modes[label] = mode
+
+    def confirm(self, modes: Mapping[str, Mode]) -> None:
+        if modes != self._modes:
+            raise DeviceError("its beam was lost with the connection. Check its cable and power")
+        for label, mode in modes.items():
+            chip = self._chip(label)
+            enabled = getattr(chip, f"_{mode}_enable")
+            if not enabled or chip.rx_vga_vm_bias_current != _RX_BIAS_CURRENT:
+                raise _reset_error(label)
+
+    def release(self) -> None:
+        for chip in self._chips.values():
+            chip.channels.clear()  # breaks the reference cycle that would keep the socket open
+
+
+def _reset_error(label: str) -> DeviceError:
+    return DeviceError(f"chip {label} was reset. Check its power, and that nothing else uses it")

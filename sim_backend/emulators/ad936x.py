@@ -1,0 +1,144 @@
+"""An emulated Pluto, AD9361 or AD9364, which knows nothing of the channel.
+
+Amplitude 1 is the DAC's full scale at 0 dB of TX gain, and the ADC's at 0 dB of RX gain. To make
+a reading's SNR `snr` for a receive beam of unit norm, pass the radio `noise_density(pilot)` and
+the peer's tones times `sqrt(snr * NOISE_PER_BIN) / pilot_amplitude(peer's settings)`.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from hil.beams.geometry import Weights
+from hil.bench.radio_schema import PILOT_AMPLITUDE, PilotSettings, RadioModel, RadioSettings
+from hil.sim_backend.emulators.ad936x_cores import ADC_FULL_SCALE, AdcCore, DacCore, Spoiler
+from hil.sim_backend.emulators.ad936x_phy import RX_LO, TX_LO, TX_LO_OFF, Phy
+from hil.sim_backend.emulators.frontend import Tone
+from hil.sim_backend.emulators.iiod import IiodServer
+
+# Puts every SNR up to 115 dB within the receiver's gain range.
+NOISE_PER_BIN = 1e-12
+
+_OWN_NOISE_DENSITY = 1e-20
+_LO_LEAKAGE = 0.005
+_TX_TO_RX_COUPLING = 0.1
+_DC_COUNTS = 9 - 5j
+_AGC_RMS_COUNTS = 500
+
+
+class Incident(NamedTuple):
+    """What reaches a receive port. The noise density is in squared amplitude per hertz."""
+
+    tones: Sequence[Tone]
+    noise_density: float
+
+
+def noise_density(pilot: PilotSettings) -> float:
+    return NOISE_PER_BIN / pilot.noise_bandwidth_hz
+
+
+def pilot_amplitude(settings: RadioSettings) -> float:
+    """What a driver with these settings is meant to emit."""
+    return PILOT_AMPLITUDE * math.pow(10, settings.tx_gain_db / 20)
+
+
+class EmulatedRadio:
+    """Serves one radio at `uri`. It starts as if left on: AGC, four buffers, and a tone on air.
+
+    `incident(channel)` is called from a server thread for every capture. No lock is held, so it
+    may ask any radio what it emits. `server` offers the connection's faults.
+    """
+
+    def __init__(
+        self,
+        incident: Callable[[int], Incident],
+        model: RadioModel = "pluto",
+        error_ppm: float = 0.0,
+        seed: int | Sequence[int] = 0,
+    ) -> None:
+        self.channels = 2 if model == "ad9361" else 1
+        self.error_ppm = error_ppm
+        self._incident = incident
+        self._random = np.random.default_rng(seed)
+        self._phy = Phy(model, self.channels)
+        self._dac = DacCore(self._phy, self.channels)
+        self._adc = AdcCore(self._phy, self.channels, self._sample)
+        if model == "pluto":
+            self._adc.divider = self._dac.divider = 8
+        self.server = IiodServer(
+            [self._phy, self._dac, self._adc], {"hw_model": f"emulated {model}"}
+        )
+        self.uri = self.server.uri
+
+    @property
+    def radiating(self) -> bool:
+        """Whether anything at all leaves the radio, if only LO leakage."""
+        return not self._phy.number(TX_LO_OFF)
+
+    @property
+    def sending(self) -> bool:
+        """Whether more than LO leakage does."""
+        return self.radiating and any(map(self._dac.lines, range(self.channels)))
+
+    def emitted(self, channel: int) -> list[Tone]:
+        """The tones at a transmit port now. LO leakage comes last."""
+        if not self.radiating:
+            return []
+        gain = 10 ** (self._phy.number(f"OUTPUT voltage{channel} hardwaregain") / 20)
+        lo_hz, rate_hz = self._phy.number(TX_LO), self._dac.rate_hz
+        return [
+            Tone(self._true_hz(lo_hz + cycles * rate_hz), gain * amplitude)
+            for cycles, amplitude in [*self._dac.lines(channel), (0.0, _LO_LEAKAGE)]
+        ]
+
+    def spoil(self, how: Spoiler, captures: int = 1) -> None:
+        """Fault: spoil the next captures, counting those that a driver discards."""
+        self._adc.spoilers = deque([how] * captures)
+
+    def reboot(self) -> None:
+        """Fault: hang up and return to the power-on state."""
+        self.server.drop_connections()
+        self._phy.boot()
+        self._dac.boot()
+        self._adc.kernel_buffers = 4
+
+    def close(self) -> None:
+        self.server.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _true_hz(self, nominal_hz: float) -> float:
+        return nominal_hz * (1 + self.error_ppm * 1e-6)
+
+    def _sample(self, channel: int, count: int) -> Weights:
+        """In ADC counts, before rounding."""
+        tones, density = self._incident(channel)
+        own = [Tone(hz, _TX_TO_RX_COUPLING * amplitude) for hz, amplitude in self.emitted(channel)]
+        lo_hz, rate_hz = self._true_hz(self._phy.number(RX_LO)), self._true_hz(self._adc.rate_hz)
+        signal = self._random.standard_normal(2 * count).view(np.complex128)
+        signal *= math.sqrt((density + _OWN_NOISE_DENSITY) * rate_hz / 2)
+        # One start for all tones, so that those of one frequency add coherently.
+        steps = np.arange(count) + self._random.uniform(0, 1e4)
+        at_frequency: dict[float, complex] = {}
+        for hz, amplitude in [*tones, *own]:
+            at_frequency[hz] = at_frequency.get(hz, 0) + amplitude
+        for hz, amplitude in at_frequency.items():
+            if abs(hz - lo_hz) < rate_hz / 2:
+                signal += amplitude * np.exp(2j * np.pi * (hz - lo_hz) / rate_hz * steps)
+        return signal * (ADC_FULL_SCALE * self._rx_gain(channel, signal)) + _DC_COUNTS
+
+    def _rx_gain(self, channel: int, signal: Weights) -> float:
+        key = f"INPUT voltage{channel} hardwaregain"
+        if not self._phy.is_manual(channel):
+            rms_counts = ADC_FULL_SCALE * math.sqrt(np.mean(abs(signal) ** 2))
+            wanted_db = 20 * math.log10(_AGC_RMS_COUNTS / rms_counts)
+            low_db, high_db = self._phy.rx_range_db
+            self._phy.attributes[key] = f"{min(max(round(wanted_db), low_db), high_db):.6f} dB"
+        return math.pow(10, self._phy.number(key) / 20)

@@ -1,0 +1,130 @@
+"""Emulated ADAR1000 chips behind iiod, with the attributes that the Linux driver gives them."""
+
+import cmath
+import math
+import threading
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from hil.array.interface import MODES, Mode
+from hil.beams.geometry import Weights
+from hil.bench.radio_schema import ADAR1000_CHANNELS, Adar1000Face
+from hil.sim_backend.emulators.iio_device import IioDevice, number_within
+from hil.sim_backend.emulators.iiod import IiodServer
+
+_DIRECTIONS: dict[Mode, str] = {"rx": "INPUT", "tx": "OUTPUT"}
+_STAGES: dict[Mode, tuple[str, ...]] = {
+    "rx": ("rx_vga_enable", "rx_vm_enable", "rx_lna_enable", "bias_current_rx", "bias_enable"),
+    "tx": ("tx_vga_enable", "tx_vm_enable", "tx_drv_enable", "bias_current_tx", "bias_enable"),
+}
+_OTHER_ATTRIBUTES = (
+    *("rx_en", "tx_en", "tr_spi", "tr_source", "rx_load_spi", "tx_load_spi", "reset"),
+    *("bias_ctrl", "lna_bias_on", "lna_bias_off", "lna_bias_out_enable", "sequencer_enable"),
+    *("bias_current_rx_lna", "bias_current_tx_drv", "sw_drv_tr_state", "sw_drv_en_tr"),
+)
+_PHASE_STEP_DEG = 2.8125
+# Stand-ins, as the real gain law is not public. A driver should use neither.
+_FULL_GAIN_CODE = 127
+_ATTENUATOR = 0.16
+
+
+class Chip(IioDevice):
+    """Gains and phases act only once they are latched."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__("adar1000", label)
+        self._lock = threading.RLock()
+        self.writes = 0
+        self.reset()
+
+    def reset(self) -> None:
+        """Also a fault: what a dip in the supply does."""
+        values = dict.fromkeys([*_STAGES["rx"], *_STAGES["tx"], *_OTHER_ATTRIBUTES], "0")
+        values |= {"beam_mem_enable": "1", "bias_mem_enable": "1"}
+        for channel in range(ADAR1000_CHANNELS):
+            for name in ("pa_bias_on", "pa_bias_off"):
+                values[f"OUTPUT voltage{channel} {name}"] = "0"
+            for direction in _DIRECTIONS.values():
+                values[f"{direction} voltage{channel} powerdown"] = "1"
+                for name in ("phase", "hardwaregain", "attenuation"):
+                    values[f"{direction} voltage{channel} {name}"] = "0"
+        with self._lock:
+            self.attributes = values
+            self._latched = {mode: [0j] * ADAR1000_CHANNELS for mode in MODES}
+
+    def write(self, key: str, value: str) -> None:
+        if key.endswith("phase"):
+            steps = round(number_within(value, -1e6, 1e6) / _PHASE_STEP_DEG)
+            value = f"{steps * _PHASE_STEP_DEG % 360:.6f}"
+        else:
+            value = str(int(number_within(value, 0, 255)))
+        with self._lock:
+            self.writes += 1
+            super().write(key, value)
+            if key == "reset":
+                self.reset()
+            for mode in MODES:
+                if key == f"{mode}_load_spi":
+                    self._latched[mode] = [self._staged(mode, n) for n in range(ADAR1000_CHANNELS)]
+
+    @property
+    def mode(self) -> Mode | None:
+        """Which way RF passes. The T/R pin, if it is in charge, is taken to be low."""
+        with self._lock:
+            mode: Mode = "tx" if self._is_set("tr_spi") and not self._is_set("tr_source") else "rx"
+            return mode if self._is_set(f"{mode}_en") else None
+
+    def responses(self, mode: Mode) -> list[complex]:
+        with self._lock:
+            working = self.mode == mode and all(map(self._is_set, _STAGES[mode]))
+            # The RAM, which is in charge after a reset, holds nothing.
+            if not working or self._is_set("beam_mem_enable") or self._is_set("bias_mem_enable"):
+                return [0j] * ADAR1000_CHANNELS
+            return [
+                0j if self._is_set(f"{_DIRECTIONS[mode]} voltage{channel} powerdown") else response
+                for channel, response in enumerate(self._latched[mode])
+            ]
+
+    def _is_set(self, key: str) -> bool:
+        return self.attributes[key] != "0"
+
+    def _staged(self, mode: Mode, channel: int) -> complex:
+        code, bypassed, phase_deg = (
+            float(self.attributes[f"{_DIRECTIONS[mode]} voltage{channel} {name}"])
+            for name in ("hardwaregain", "attenuation", "phase")
+        )
+        amplitude = code / _FULL_GAIN_CODE * (1 if bypassed else _ATTENUATOR)
+        return cmath.rect(amplitude, math.radians(phase_deg))
+
+
+class EmulatedAdar1000:
+    """Serves the chips of `faces` at `uri`. `server` offers the connection's faults."""
+
+    def __init__(self, faces: Sequence[Adar1000Face], ny: int, nz: int) -> None:
+        self.chips = {label: Chip(label) for face in faces for label in face.chips}
+        self._faces = dict(enumerate(faces, 1))
+        self._in_order = np.arange(1, ny * nz + 1).reshape(nz, ny)
+        self.server = IiodServer(list(self.chips.values()))
+        self.uri = self.server.uri
+
+    def modes(self, face: int) -> set[Mode]:
+        """The ways in which RF passes through any chip of this face. Empty when it is off."""
+        return {mode for label in self._faces[face].chips if (mode := self.chips[label].mode)}
+
+    def responses(self, face: int, mode: Mode) -> Weights:
+        """Each element's transmission, shape (nz, ny): 1 at full gain, 0 if not in `mode`."""
+        wiring = self._faces[face]
+        channels = np.ravel([self.chips[label].responses(mode) for label in wiring.chips])
+        numbers = self._in_order if wiring.elements is None else np.array(wiring.elements)
+        return np.asarray(channels[numbers - 1], np.complex128)
+
+    def close(self) -> None:
+        self.server.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
