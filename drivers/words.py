@@ -105,8 +105,7 @@ def _sectors(responses: Weights, count: int) -> Integers:
 
 
 def _strongest_in_each_direction(responses: Weights) -> Integers:
-    if len(responses) <= _MAX_CANDIDATES:
-        return np.arange(len(responses))
+    """Of equals the first is kept, so that rounding noise cannot choose among them."""
     order = np.argsort(-np.abs(responses).round(9), kind="stable")
     _, first = np.unique(_sectors(responses[order], _MAX_CANDIDATES), return_index=True)
     return np.sort(order[first])

@@ -1,0 +1,100 @@
+// Runs firmware on a simulated 16 MHz ATmega328P, no faster than real time.
+// Usage: avr_harness FIRMWARE.elf SERIAL_FD
+// Prints "SECONDS EVENT VALUE" for the events spi, pinN (Arduino numbers), reset and tick.
+// Any byte on standard input resets the chip. Its end, as when the parent dies, ends the run.
+#include <fcntl.h>
+#include <simavr/avr_ioport.h>
+#include <simavr/avr_spi.h>
+#include <simavr/avr_uart.h>
+#include <simavr/sim_avr.h>
+#include <simavr/sim_elf.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <time.h>
+#include <unistd.h>
+
+enum { CLOCK_HZ = 16000000, STEP_US = 2000, FIRST_PIN = 2, LAST_PIN = 10 };
+
+static avr_t *avr;
+static int serial_fd, uart_full;
+static uint32_t levels[LAST_PIN + 1];
+
+static double now_s(void) { return (double)avr->cycle / CLOCK_HZ; }
+
+static double wall_s(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return time.tv_sec + time.tv_nsec * 1e-9;
+}
+
+static void on_spi(avr_irq_t *irq, uint32_t value, void *unused) {
+  printf("%f spi %u\n", now_s(), value);
+}
+
+static void on_pin(avr_irq_t *irq, uint32_t value, void *number) {
+  long pin = (long)number;
+  if (levels[pin] != (value & 1)) printf("%f pin%ld %u\n", now_s(), pin, levels[pin] = value & 1);
+}
+
+static void on_uart(avr_irq_t *irq, uint32_t value, void *unused) {
+  uint8_t byte = value;
+  if (write(serial_fd, &byte, 1) < 0) perror("serial");
+}
+
+static void on_flow(avr_irq_t *irq, uint32_t value, void *full) { uart_full = full != NULL; }
+
+static void skip_sleep(avr_t *chip, avr_cycle_count_t cycles) {}
+
+static avr_irq_t *uart(int line) { return avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), line); }
+
+static avr_irq_t *pin_irq(long pin) {
+  return avr_io_getirq(avr, AVR_IOCTL_IOPORT_GETIRQ(pin < 8 ? 'D' : 'B'), pin % 8);
+}
+
+static void reset(void) {
+  uint32_t no_sleep_or_echo = 0;
+  avr_reset(avr);
+  avr_ioctl(avr, AVR_IOCTL_UART_SET_FLAGS('0'), &no_sleep_or_echo);
+  uart_full = 0;
+  for (long pin = FIRST_PIN; pin <= LAST_PIN; pin++) avr_raise_irq(pin_irq(pin), 0);  // pull-downs
+  printf("%f reset 0\n", now_s());
+}
+
+int main(int argc, char **argv) {
+  static elf_firmware_t firmware;
+  if (argc != 3 || elf_read_firmware(argv[1], &firmware)) return 2;
+  serial_fd = atoi(argv[2]);
+  fcntl(serial_fd, F_SETFL, O_NONBLOCK);
+  fcntl(STDIN_FILENO, F_SETFL, O_NONBLOCK);
+  setvbuf(stdout, NULL, _IOLBF, 0);
+
+  avr = avr_make_mcu_by_name("atmega328p");
+  avr_init(avr);
+  avr->sleep = skip_sleep;  // the main loop keeps time
+  firmware.frequency = CLOCK_HZ;
+  avr_load_firmware(avr, &firmware);
+  avr_irq_register_notify(uart(UART_IRQ_OUTPUT), on_uart, NULL);
+  avr_irq_register_notify(uart(UART_IRQ_OUT_XON), on_flow, NULL);
+  avr_irq_register_notify(uart(UART_IRQ_OUT_XOFF), on_flow, &uart_full);
+  avr_irq_register_notify(avr_io_getirq(avr, AVR_IOCTL_SPI_GETIRQ(0), SPI_IRQ_OUTPUT), on_spi, 0);
+  for (long pin = FIRST_PIN; pin <= LAST_PIN; pin++) {
+    avr_irq_register_notify(pin_irq(pin), on_pin, (void *)pin);
+  }
+  reset();
+
+  for (long step = 0;; step++) {
+    if (step % 10 == 0) printf("%f tick 0\n", now_s());
+    double due_s = wall_s() + STEP_US * 1e-6;
+    for (avr_cycle_count_t end = avr->cycle + CLOCK_HZ / 1000000 * STEP_US; avr->cycle < end;) {
+      int state = avr_run(avr);
+      if (state == cpu_Done || state == cpu_Crashed) return 1;
+    }
+    uint8_t byte;
+    while (!uart_full && read(serial_fd, &byte, 1) == 1) avr_raise_irq(uart(UART_IRQ_INPUT), byte);
+    ssize_t count = read(STDIN_FILENO, &byte, 1);
+    if (count == 0) return 0;
+    if (count == 1) reset();
+    double ahead_s = due_s - wall_s();
+    if (ahead_s > 0) usleep(ahead_s * 1e6);
+  }
+}
