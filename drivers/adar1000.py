@@ -5,15 +5,15 @@ They are driven by phase alone, because nothing public says what gain a gain cod
 
 import atexit
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from hil.array.interface import MODES, Mode, Node
-from hil.array.states import StateChooser, uniform_responses
+from hil.array.states import Choice, StateChooser, uniform_responses
 from hil.beams.geometry import Weights
-from hil.bench.radio_schema import ADAR1000_CHANNELS, Adar1000Settings
+from hil.bench.radio_schema import ADAR1000_CHANNELS, Adar1000Face, Adar1000Settings
 from hil.drivers.devices import Beamformer
 from hil.drivers.radio.connection import Connection
 from hil.errors import DeviceError
@@ -65,22 +65,16 @@ class Adar1000Beamformer(Beamformer):
 
     def apply(self, mode: Mode, beams: Mapping[int, Weights]) -> dict[int, Weights]:
         choices = {face: self._choosers[mode].choose(beam) for face, beam in beams.items()}
-        states: dict[str, list[int]] = {}
-        for face, choice in choices.items():
-            wiring = self._faces[face]
-            by_channel = choice.phase_index.ravel()
-            if wiring.elements:
-                by_channel = by_channel[np.argsort(np.ravel(wiring.elements))]
-            per_chip = by_channel.reshape(-1, ADAR1000_CHANNELS).tolist()
-            states.update(zip(wiring.chips, per_chip, strict=True))
-        resting = [label for label in self._working if label not in states]
-        self._working = dict.fromkeys(states, mode)
+        working = {label: mode for face in beams for label in self._faces[face].chips}
+        resting = [label for label in self._working if label not in working]
+        self._working = working
         self._configure()
         self._off = False
         for label in resting:
             self._connection.call(partial(_Chips.rest, label=label))
-        for label, phases in states.items():
-            self._connection.call(partial(_Chips.steer, label=label, mode=mode, states=phases))
+        for face, choice in choices.items():
+            states = _states_by_chip(self._faces[face], choice)
+            self._connection.call(partial(_Chips.steer, mode=mode, states=states))
         return {face: choice.weights for face, choice in choices.items()}
 
     def check(self) -> None:
@@ -105,6 +99,13 @@ class Adar1000Beamformer(Beamformer):
             self._connection.set_up(partial(_Chips.prepare, label=label) for label in self._labels)
 
 
+def _states_by_chip(wiring: Adar1000Face, choice: Choice) -> dict[str, list[int]]:
+    states = choice.phase_index.ravel()
+    if wiring.elements:
+        states = states[np.argsort(np.ravel(wiring.elements))]
+    return dict(zip(wiring.chips, states.reshape(-1, ADAR1000_CHANNELS).tolist(), strict=True))
+
+
 class _Chips:
     """The chips behind one context, and what has been written to them."""
 
@@ -122,7 +123,9 @@ class _Chips:
     def _chip(self, label: str) -> Any:
         """Found one by one, so that a missing chip cannot keep the others on air."""
         if label not in self._chips:
-            self._chips[label] = self._find(chip_id=label)
+            chip = self._chips[label] = self._find(chip_id=label)
+            # pyadi-iio looks a channel up for every write, which takes as long as the write.
+            chip._ctrl.find_channel = cache(chip._ctrl.find_channel)
         return self._chips[label]
 
     def rest(self, label: str) -> None:
@@ -154,7 +157,11 @@ class _Chips:
         for mode in MODES:
             self._states[label, mode] = [None] * ADAR1000_CHANNELS
 
-    def steer(self, label: str, mode: Mode, states: Sequence[int]) -> None:
+    def steer(self, mode: Mode, states: Mapping[str, Sequence[int]]) -> None:
+        for label, chip_states in states.items():
+            self._steer_chip(label, mode, chip_states)
+
+    def _steer_chip(self, label: str, mode: Mode, states: Sequence[int]) -> None:
         chip = self._chip(label)
         switching = self._modes.get(label) != mode
         # Switching hides the sign of a reset that `confirm` looks for.
@@ -182,8 +189,10 @@ class _Chips:
                 raise _reset_error(label)
 
     def release(self) -> None:
+        """Break the reference cycles that would keep the socket open."""
         for chip in self._chips.values():
-            chip.channels.clear()  # breaks the reference cycle that would keep the socket open
+            chip.channels.clear()
+            del chip._ctrl.find_channel
 
 
 def _reset_error(label: str) -> DeviceError:

@@ -86,6 +86,8 @@ class Ad936xRadio(Radio):
 
     def close(self) -> None:
         atexit.unregister(self.close)
+        if self._connection.is_set_up:
+            self._silent = False  # it may have rebooted unnoticed while idle
         try:
             self.silence()
         finally:

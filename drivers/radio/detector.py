@@ -62,6 +62,7 @@ class Detector:
         self._clock = clock
         self._lock_hz = plan.tone_hz
         self._lock_ends = -math.inf
+        self._mixer: Weights | None = None
 
     def analyse(self, samples: Weights) -> Spectrum:
         windowed = (samples - samples.mean()) * self._window
@@ -81,10 +82,15 @@ class Detector:
             return spectrum.peak_power, 1
         reading = spectrum.peak_power, self._searched_bins
         if self._clock() < self._lock_ends:
-            reading = float(abs(spectrum.windowed @ np.exp(self._turns * self._lock_hz)) ** 2), 1
+            reading = self._power_at_lock(spectrum), 1
         # Only afterwards: a frequency chosen with this capture's noise would bias its reading.
         self._gather_evidence(spectrum)
         return reading
+
+    def _power_at_lock(self, spectrum: Spectrum) -> float:
+        if self._mixer is None:
+            self._mixer = np.exp(self._turns * self._lock_hz)
+        return float(abs(spectrum.windowed @ self._mixer) ** 2)
 
     def _noise(self, powers: Floats, peak_hz: float) -> float:
         """The mean bin, away from the pilot and the peer's LO leakage, and without spurs."""
@@ -102,7 +108,7 @@ class Detector:
             self._lock(float(self._search[self._evidence.argmax()]) * self._step_hz)
 
     def _lock(self, frequency_hz: float) -> None:
-        self._lock_hz = frequency_hz
+        self._lock_hz, self._mixer = frequency_hz, None
         self._lock_ends = self._clock() + LOCK_LIFETIME_S
         self._evidence[:] = 0
 

@@ -5,7 +5,6 @@ import errno
 import socket
 import threading
 from collections.abc import Mapping, Sequence
-from typing import Self
 
 from hil.sim_backend.emulators import iiod_protocol as protocol
 from hil.sim_backend.emulators.iio_device import BufferShape, IioDevice, refusal
@@ -56,12 +55,6 @@ class IiodServer:
             self._acceptor.join()
             self.resume()
             self.drop_connections()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _accept(self) -> None:
         with self._listener:

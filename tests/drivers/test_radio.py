@@ -219,6 +219,12 @@ def test_silence_reconnects_to_a_rebooted_radio(radio, device):
     assert not device.radiating
 
 
+def test_closing_silences_a_radio_that_rebooted_while_idle(radio, device):
+    device.reboot()
+    radio.close()
+    assert not device.radiating
+
+
 def test_silence_goes_on_past_a_failing_step(radio, device):
     radio.send([0])
     device.server.rejected.add("hardwaregain")
