@@ -43,7 +43,7 @@ class Paths:
 
 def free_space(placement: Placement, carrier_hz: float) -> Paths:
     offset_m = np.subtract(placement.bob.position_m, placement.alice.position_m)
-    length_m = np.linalg.norm(offset_m, keepdims=True)
+    length_m = np.array([np.linalg.norm(offset_m)])
     wavelengths = length_m * carrier_hz / LIGHT_M_PER_S
     outward = offset_m[None] / length_m
     return Paths(

@@ -34,7 +34,8 @@ def least_squares_beams(
         rows, columns = tree.cell(stage, beam)
         bottom, top = _grid_span(rows, len(up), margin)
         left, right = _grid_span(columns, len(across), margin)
-        return vertical[bottom:top].T @ (running[bottom:top, right] - running[bottom:top, left])
+        row_sums: Weights = running[bottom:top, right] - running[bottom:top, left]
+        return vertical[bottom:top].T @ row_sums
 
     targets = np.array(
         [

@@ -40,7 +40,8 @@ def load_bench(source: BenchSource = None, overrides: Mapping[str, Any] | None =
         return bench
     tables = bench_tables(bench)
     for key, value in overrides.items():
-        parts = [plain(part) for part in key.split(".")]
+        parts = [part.strip() for part in key.split(".")]
+        parts[:2] = map(plain, parts[:2])  # deeper ones may be a user's own options
         for root in [tables[node] for node in NODES] if parts[0] in _SHARED_TABLES else [tables]:
             _assign(root, parts, value)
     return _convert(tables, f"The override of {', '.join(overrides)}", Path.cwd())

@@ -91,6 +91,7 @@ class SafetySettings(Section, frozen=True, kw_only=True):
 class LinkSettings(Section, frozen=True, kw_only=True):
     keys: Path | None = None
     controller: str = "controller"
+    timeout_s: Annotated[float, Meta(ge=0.1, le=3600)] = 6.0
 
 
 class PositionerSettings(Section, frozen=True, kw_only=True):

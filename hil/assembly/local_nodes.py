@@ -1,0 +1,141 @@
+"""Nodes that the controller starts for itself on loopback.
+
+Simulated ones are threads. Those with hardware are processes, which outlive a killed controller
+long enough to turn RF off.
+"""
+
+import signal
+import subprocess
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+
+import msgspec
+
+from hil.array.interface import Node
+from hil.assembly.stations import open_station
+from hil.bench.load import bench_tables, load_bench
+from hil.bench.schema import Bench
+from hil.errors import HilError, HilWarning, LinkError
+from hil.link.messages import Failure
+from hil.link.server import ANY_LOOPBACK_PORT, NodeServer
+
+_EXIT_WAIT_S = 1.5
+
+
+class _Report(msgspec.Struct):
+    """A node process's one line of output."""
+
+    address: str = ""
+    warnings: list[str] = []
+    failure: Failure | None = None
+
+
+def stop_on_signals() -> threading.Event:
+    """An event in place of an exception, which could land in the middle of silencing."""
+    stop = threading.Event()
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda *_: stop.set())
+    return stop
+
+
+@contextmanager
+def node_threads(bench: Bench, nodes: Sequence[Node]) -> Iterator[dict[Node, str]]:
+    """Yield each node's address."""
+    stop = threading.Event()
+    with ExitStack() as stack:
+        addresses = {}
+        for node in nodes:
+            server = stack.enter_context(NodeServer(node, ANY_LOOPBACK_PORT, bench.link.keys))
+            station = open_station(bench, node, simulated=True)
+            thread = threading.Thread(target=server.serve, args=(station, stop), daemon=True)
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(stop.set)
+            addresses[node] = server.address
+        yield addresses
+
+
+@contextmanager
+def node_processes(bench: Bench, nodes: Sequence[Node]) -> Iterator[dict[Node, str]]:
+    """Yield each node's address. A process ends when its standard input closes."""
+    processes: dict[Node, subprocess.Popen[bytes]] = {}
+    try:
+        for node in nodes:
+            processes[node] = process = subprocess.Popen(
+                # -P keeps the user's folder off the import path.
+                [sys.executable, "-P", "-m", __name__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                bufsize=0,
+            )
+            assert process.stdin
+            process.stdin.write(msgspec.json.encode([node, bench_tables(bench)]) + b"\n")
+        yield {node: _await_address(node, process) for node, process in processes.items()}
+    finally:
+        for process in processes.values():
+            assert process.stdin
+            assert process.stdout
+            process.stdin.close()
+            process.stdout.close()
+        give_up_s = time.monotonic() + _EXIT_WAIT_S
+        for process in processes.values():
+            # Never killed: one that is slow to end is still trying to silence a device.
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(max(give_up_s - time.monotonic(), 0))
+
+
+def _await_address(node: Node, process: "subprocess.Popen[bytes]") -> str:
+    assert process.stdout
+    for line in process.stdout:
+        with suppress(msgspec.DecodeError):  # a vendor's C library may print too
+            report = msgspec.json.decode(line, type=_Report)
+            for text in report.warnings:
+                warnings.warn(text, HilWarning, stacklevel=2)
+            if report.failure:
+                raise report.failure.error(node)
+            return report.address
+    raise LinkError(f"{node}'s process ended as it started. Run `hil doctor` on this bench.")
+
+
+def _serve_parent() -> None:
+    stop = stop_on_signals()
+    node, tables = msgspec.json.decode(sys.stdin.buffer.readline())
+    parent = sys.stdout.buffer
+
+    def report(line: _Report) -> None:
+        with suppress(BrokenPipeError), open(parent.fileno(), "wb", 0, closefd=False) as pipe:
+            pipe.write(b"\n" + msgspec.json.encode(line) + b"\n")
+
+    def stop_with_parent() -> None:
+        with open(0, "rb", 0, closefd=False) as pipe:
+            pipe.read()
+        stop.set()
+
+    threading.Thread(target=stop_with_parent, daemon=True).start()
+    bench = load_bench(tables)
+    with (
+        redirect_stdout(sys.stderr),
+        NodeServer(node, ANY_LOOPBACK_PORT, bench.link.keys) as server,
+    ):
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                station = open_station(bench, node, simulated=False)
+        except Exception as error:
+            report(_Report(failure=Failure.of(error)))
+            return
+        report(
+            _Report(server.address, [str(w.message) for w in caught if w.category is HilWarning])
+        )
+        try:
+            server.serve(station, stop)
+        except HilError as error:
+            sys.exit(f"{node}: RF may still be on: {error}")
+
+
+if __name__ == "__main__":
+    _serve_parent()

@@ -1,0 +1,122 @@
+"""Both nodes of a bench, held over the link for the length of a run."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+
+from hil.array.interface import NODES, Node
+from hil.array.positioner import Positioner
+from hil.array.scene import Scene, VirtualTable
+from hil.assembly.codebooks import build_codebooks
+from hil.assembly.local_nodes import node_processes, node_threads
+from hil.assembly.plugins import construct
+from hil.assembly.positioners import Operator
+from hil.assembly.simulation import Simulation
+from hil.assembly.terms import agreed_terms
+from hil.bench.schema import Backend, Bench
+from hil.errors import InputError, LinkError
+from hil.link.client import NodeClient
+from hil.link.controller import LinkProber, check_welcome, release
+from hil.link.table import RemoteTable
+from hil.records.writer import RunWriter, start_run
+from hil.training.probes import End
+
+
+@dataclass(frozen=True)
+class Session:
+    """`simulation` knows the truth, on the sim and emulated backends. `table` moves the room
+    there, and also against `hil emulate`. `releases` gives each node's version.
+    """
+
+    bench: Bench
+    backend: Backend
+    prober: LinkProber
+    simulation: Simulation | None
+    table: VirtualTable | None
+    releases: dict[Node, str]
+
+    @contextmanager
+    def record(self, kind: str) -> Iterator[RunWriter]:
+        """A run record that follows every probe and decision."""
+        with start_run(kind, self.bench, self.backend, self.prober.ends, self.releases) as run:
+            self.prober.watch(run.append)
+            yield run
+
+    @contextmanager
+    def positioner(self) -> Iterator[Positioner]:
+        """The virtual table if there is one, else the user's class, else the operator."""
+        settings = self.bench.positioner
+        positioner: Positioner
+        if self.table:
+            positioner = self.table
+        elif settings.driver:
+            base: type = Positioner
+            positioner = construct(settings.driver, "positioner.driver", base, **settings.options)
+        else:
+            positioner = Operator(self.prober)
+        try:
+            yield positioner
+        finally:
+            positioner.close()
+
+
+@contextmanager
+def open_session(
+    bench: Bench, backend: Backend | None = None, *, calibrated: bool = True
+) -> Iterator[Session]:
+    """Reach both nodes, starting those that have no address. RF is off on every way out.
+
+    Without `calibrated`, the nodes leave out their element corrections.
+    """
+    backend = backend or bench.default_backend
+    if backend not in ("sim", "emulated", "hardware"):
+        raise InputError(f"There is no backend {backend!r}. Use sim, emulated or hardware.")
+    simulated = backend == "sim"
+    with ExitStack() as stack:
+        codebooks = build_codebooks(bench)
+        simulation = None if backend == "hardware" else Simulation(bench)
+        wired, table = _wire_up(stack, bench, backend, simulation)
+
+        # A dry run of a hardware bench must never reach the real nodes.
+        use_addresses = not (simulated and bench.default_backend == "hardware")
+        addresses = {n: a for n in NODES if use_addresses and (a := wired.node(n).address)}
+        start = node_threads if simulated else node_processes
+        addresses |= stack.enter_context(start(wired, [n for n in NODES if n not in addresses]))
+
+        connected: list[NodeClient] = []
+        stack.callback(release, connected)
+        connected.extend(NodeClient(node, addresses[node], bench.link) for node in NODES)
+        ends, releases = {}, {}
+        for client in connected:
+            node, welcome = client.node, client.hello(calibrated)
+            check_welcome(client, welcome, agreed_terms(wired, node, simulated), codebooks[node])
+            ends[node], releases[node] = End(codebooks[node], welcome.capabilities), welcome.release
+
+        if isinstance(table, RemoteTable):  # only now, since another run might have been using it
+            table.show(Scene())
+            stack.callback(_send_home, table)
+        clients = {client.node: client for client in connected}
+        prober = LinkProber(clients, ends, table if simulated else None, bench.records.keep_iq)
+        yield Session(bench, backend, prober, simulation, table, releases)
+
+
+def _wire_up(
+    stack: ExitStack, bench: Bench, backend: Backend, simulation: Simulation | None
+) -> tuple[Bench, VirtualTable | None]:
+    """The bench as the nodes will see it, and whatever moves its room."""
+    if simulation and backend == "sim":
+        return bench, simulation.channel
+    if simulation:
+        from hil.assembly.emulation import emulate
+
+        rig, wired = stack.enter_context(emulate(bench, simulation.channel))
+        return wired, rig
+    from hil.assembly.hardware import check_hardware
+
+    check_hardware(bench)
+    return bench, RemoteTable(bench.positioner.address) if bench.positioner.address else None
+
+
+def _send_home(table: VirtualTable) -> None:
+    with suppress(LinkError):  # the next session does it too
+        table.show(Scene())

@@ -1,0 +1,81 @@
+"""The entry point: the list of commands, and the way out for every error."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from hil import __version__
+
+# Name, then module:function under hil.cli, then summary.
+COMMANDS = {
+    "Train and track": {
+        "train": ("train:train", "Find the best beam pair."),
+        "track": ("track:track", "Hold the link while a node moves or turns."),
+        "node": ("node:node", "Serve one node to a controller."),
+    },
+    "Set up a bench": {
+        "init": ("setup:init", "Write a commented bench file."),
+        "doctor": ("setup:doctor", "Check the libraries, devices, nodes and pilot."),
+        "emulate": ("emulate:emulate", "Serve emulated devices, and write their bench file."),
+        "keys": ("setup:keys", "Make keys for nodes on other hosts."),
+        "codebook export": ("setup:export_codebook", "Write Alice's codebook."),
+    },
+    "Calibrate": {
+        "calibrate": ("calibrate:calibrate", "Measure each element's errors over the air."),
+        "calibration import": ("calibration:import_table", "Make a shifter's state table."),
+        "calibration show": ("calibration:show", "Print or plot a calibration file."),
+    },
+    "Experiment": {
+        "sweep": ("sweep:sweep", "Run Monte Carlo trials in simulation."),
+        "pattern": ("pattern:pattern", "Draw a beam pattern, or measure one over the air."),
+        "figures": ("figures:figures", "Make the paper's figures."),
+    },
+    "Look at a run": {
+        "report": ("report:report", "Write its HTML report."),
+        "replay": ("train:replay", "Feed its readings to the strategy again."),
+        "score": ("records:score", "Score it against an exhaustive scan."),
+        "export": ("records:export", "Write its readings as CSV."),
+    },
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    if arguments in ([], ["-h"], ["--help"]):
+        print(_overview())  # by hand: loading the parser alone would take longer than this may
+        sys.exit(0)
+    if arguments == ["--version"]:
+        print(__version__)
+        sys.exit(0)
+    # The matrices are small, and spare threads would only fight the other processes for cores.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    try:
+        from hil.cli.dispatch import dispatch
+
+        sys.exit(
+            dispatch(arguments, {k: v for group in COMMANDS.values() for k, v in group.items()})
+        )
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(128 + signal.SIGINT)
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+
+
+def _overview() -> str:
+    lines = ["Usage: hil COMMAND [OPTIONS]", "", "Beam training for mmWave and THz testbeds."]
+    for heading, group in COMMANDS.items():
+        lines += ["", heading, *(f"  {name:20}{summary}" for name, (_, summary) in group.items())]
+    lines += [
+        "",
+        "Try `hil train`, which needs no hardware. `hil COMMAND --help` gives the options.",
+        "Exit status: 0 done, 1 a device or link fault, 2 bad input, 3 no link found.",
+    ]
+    return "\n".join(lines)

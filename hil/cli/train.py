@@ -1,0 +1,102 @@
+"""hil train and hil replay."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from hil.assembly.plugins import load_strategy
+from hil.cli.options import (
+    DEFAULT_RUN_OPTIONS,
+    BackendChoice,
+    BenchFile,
+    Json,
+    RunFolder,
+    RunOptions,
+)
+from hil.cli.output import Output, printable, progress
+from hil.errors import NoLinkError
+from hil.experiments import train as experiment
+from hil.experiments.train import Pointing, TrainResult
+from hil.training.prober import Observer
+from hil.training.probes import Decision, Measurement
+
+
+def train(
+    bench: BenchFile = None,
+    /,
+    *,
+    backend: BackendChoice = None,
+    strategy: Annotated[
+        str | None, Parameter(help="adaptive, paper, exhaustive, or FILE.py:FUNCTION.")
+    ] = None,
+    options: RunOptions = DEFAULT_RUN_OPTIONS,
+) -> Output:
+    loaded = options.load(bench, {"training.strategy": strategy})
+    with _descent() as watch:
+        return _output(experiment.train(loaded, backend=backend, watch=watch))
+
+
+def replay(
+    run: RunFolder,
+    /,
+    *,
+    strategy: Annotated[
+        str | None, Parameter(help="FILE.py:FUNCTION, if the run used a strategy of your own.")
+    ] = None,
+    json: Json = False,
+) -> Output:
+    own = load_strategy(strategy) if strategy else None
+    with _descent() as watch:
+        return _output(experiment.replay(run, strategy=own, watch=watch))
+
+
+@contextmanager
+def _descent() -> Iterator[Observer]:
+    slots = 0
+
+    def watch(event: Measurement | Decision) -> None:
+        nonlocal slots
+        if isinstance(event, Measurement):
+            slots += 1
+            advance(1)
+            return
+        face, stage, number = event.beam
+        place = f"face {face}  stage {stage:<2} beam {number:<4}"
+        print(printable(f"slot {slots:>4}  {event.node.title():5}  {place} {event.reason}"))
+
+    with progress("Training", "slots") as advance:
+        yield watch
+
+
+def _output(result: TrainResult) -> Output:
+    rows = []
+    if result.linked:
+        rows += [("Alice", describe(result.alice)), ("Bob", describe(result.bob))]
+    if result.snr_db is not None:
+        rows.append(("SNR", f"{result.snr_db:.1f} dB"))
+    if result.linked and result.confidence is not None:
+        rows.append(("Confidence", f"{result.confidence:.1%}"))
+    rows.append(("Slots", f"{result.slots:,}, against {result.exhaustive_slots:,} for a full scan"))
+    if result.best and result.loss_db is not None:
+        alice, bob = result.best.alice, result.best.bob
+        pair = f"Alice face {alice.face} beam {alice.beam}, Bob face {bob.face} beam {bob.beam}"
+        rows.append(("Loss", f"{result.loss_db:.2f} dB against the best pair ({pair})"))
+    rows.append(("Record", result.run))
+    how = f"{result.strategy} strategy, {result.backend} backend"
+    verdict = f"Linked ({how})."
+    if not result.linked:
+        verdict = (
+            f"No link ({how}): nothing was heard above the noise. "
+            "Check the path, the power and the calibration; `hil doctor` tests the pilot."
+        )
+    text = "\n".join(["", verdict, *(f"  {name:11}{value}" for name, value in rows)])
+    return Output(result, text, 0 if result.linked else NoLinkError.exit_status)
+
+
+def describe(end: Pointing) -> str:
+    return (
+        f"face {end.face}, beam {end.beam}, "
+        f"azimuth {end.azimuth_deg:.1f} deg, elevation {end.elevation_deg:.1f} deg"
+    )

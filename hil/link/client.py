@@ -1,0 +1,160 @@
+"""The controller's connection to one node."""
+
+import getpass
+import os
+import platform
+import threading
+import time
+import uuid
+from contextlib import suppress
+from typing import TypeVar
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from hil.array.interface import Node
+from hil.bench.schema import LinkSettings
+from hil.errors import LinkError
+from hil.limits import MAX_MESSAGE_BYTES
+from hil.link.keys import key_pair, public_key
+from hil.link.messages import (
+    LEASE_S,
+    Answer,
+    Command,
+    Failure,
+    Heartbeat,
+    Hello,
+    Request,
+    Starting,
+    Welcome,
+    decode_reply,
+    encode,
+)
+
+A = TypeVar("A", bound=Answer)
+
+_RESEND_S = 0.5
+_STARTING_S = 300.0
+_KEY_TROUBLE = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+
+
+class NodeClient:
+    """Sends a request again until it is answered, and takes no reply but that request's."""
+
+    def __init__(self, node: Node, address: str, settings: LinkSettings) -> None:
+        self.node, self.address, self._settings = node, address, settings
+        self.held = False
+        self._keys = None
+        if settings.keys:
+            own = key_pair(settings.keys, settings.controller)
+            self._keys = (*own, public_key(settings.keys, node))
+        self._session = uuid.uuid4().hex
+        self._id = 0
+        self._request = b""
+        self._context = zmq.Context()
+        self._socket = self._new_socket()
+        self._monitor = self._socket.get_monitor_socket(_KEY_TROUBLE)
+        self._socket.connect(address)
+        self._closing = threading.Event()
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heart.start()
+
+    def hello(self, calibrated: bool = True) -> Welcome:
+        give_up_s = time.monotonic() + _STARTING_S
+        while time.monotonic() < give_up_s:
+            self.send(Hello(_who_am_i(), calibrated))
+            answer = self._wait(self._settings.timeout_s)
+            if not isinstance(answer, Starting):
+                welcome = self._expect(answer, Welcome)
+                self.held = True
+                return welcome
+            time.sleep(0.1)
+        raise LinkError(f"{self.node} at {self.address} does not finish starting. Read its output.")
+
+    def call(self, command: Command, expected: type[A]) -> A:
+        self.send(command)
+        return self.result(expected, self._settings.timeout_s)
+
+    def send(self, command: Command) -> None:
+        self._id += 1
+        self._request = encode(Request(self._session, self._id, command))
+        _offer(self._socket, self._request)
+
+    def result(self, expected: type[A], timeout_s: float) -> A:
+        """The answer to the last `send`."""
+        return self._expect(self._wait(timeout_s), expected)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._heart.join()
+        self._socket.disable_monitor()
+        self._context.destroy(linger=0)
+
+    def _wait(self, timeout_s: float) -> Answer:
+        give_up_s = time.monotonic() + timeout_s
+        resend_s = time.monotonic() + _RESEND_S
+        while True:
+            wait_s = min(give_up_s, resend_s) - time.monotonic()
+            if self._socket.poll(max(round(wait_s * 1000), 0)):
+                reply = decode_reply(self._socket.recv())
+                if reply and reply.id == self._id:
+                    return reply.answer
+            if time.monotonic() >= give_up_s:
+                self.held = False
+                raise LinkError(self._no_answer(timeout_s))
+            if time.monotonic() >= resend_s:
+                resend_s = time.monotonic() + _RESEND_S
+                _offer(self._socket, self._request)
+
+    def _expect(self, answer: Answer, expected: type[A]) -> A:
+        if isinstance(answer, Failure):
+            raise answer.error(self.node)
+        if not isinstance(answer, expected):
+            raise LinkError(
+                f"{self.node} at {self.address} restarted during the run. Run it again."
+            )
+        return answer
+
+    def _no_answer(self, timeout_s: float) -> str:
+        if self._monitor.poll(0) and recv_monitor_message(self._monitor):
+            return (
+                f"{self.node} at {self.address} refused the connection. Set link.keys at both "
+                f"ends, with {self._settings.controller}.key in the node's allowed folder."
+            )
+        return (
+            f"{self.node} at {self.address} did not answer within {timeout_s:g} s. "
+            f"Check that `hil node {self.node}` runs there, and the network between."
+        )
+
+    def _new_socket(self) -> "zmq.Socket[bytes]":
+        socket = self._context.socket(zmq.DEALER)
+        socket.linger, socket.sndhwm, socket.maxmsgsize = 0, 16, MAX_MESSAGE_BYTES
+        socket.ipv6 = "[" in self.address
+        if self._keys:
+            socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._keys
+        return socket
+
+    def _beat(self) -> None:
+        beat = encode(Request(self._session, 0, Heartbeat()))
+        with self._new_socket() as socket:
+            socket.connect(self.address)
+            while not self._closing.wait(LEASE_S / 5):
+                if self.held:
+                    _offer(socket, beat)
+
+
+def _offer(socket: "zmq.Socket[bytes]", data: bytes) -> None:
+    with suppress(zmq.Again):  # the queue is full of copies already
+        socket.send(data, zmq.NOBLOCK)
+
+
+def _who_am_i() -> str:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):
+        user = "someone"
+    return f"{user[:60]} on {platform.node()[:80]} (process {os.getpid()})"

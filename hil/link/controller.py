@@ -1,0 +1,144 @@
+"""Probes over the link: the sender confirms its beam before each reading, and again after."""
+
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from hil.array.interface import Capture, Node, peer_of
+from hil.array.scene import VirtualTable
+from hil.beams.codebook import Codebook
+from hil.errors import HilError, HilWarning, InputError, attempt_all
+from hil.limits import MAX_MESSAGE_BYTES
+from hil.link.client import NodeClient
+from hil.link.messages import (
+    MAX_BATCH,
+    Confirm,
+    Done,
+    Measure,
+    Readings,
+    Release,
+    Sending,
+    Silence,
+    Slot,
+    Transmit,
+    Welcome,
+    to_wire,
+    unpack,
+)
+from hil.training.prober import Prober
+from hil.training.probes import End, Measurement, Probe
+
+_RELEASE_S = 2.5
+
+
+class LinkProber(Prober):
+    """`room` is given when the nodes are simulated, and tells them how the scene stands."""
+
+    def __init__(
+        self,
+        clients: Mapping[Node, NodeClient],
+        ends: Mapping[Node, End],
+        room: VirtualTable | None = None,
+        keep_iq: bool = False,
+    ) -> None:
+        super().__init__(ends)
+        self._clients, self._room, self._keep_iq = clients, room, keep_iq
+        self._on_air: tuple[Node, Transmit, Sending] | None = None
+
+    def silence(self) -> None:
+        """Turn RF off at both nodes until the next probe."""
+        self._on_air = None
+        attempt_all(partial(client.call, Silence(), Done) for client in self._clients.values())
+
+    def _measure_batch(self, probes: Sequence[Probe]) -> Iterator[Measurement]:
+        sender = probes[0].sender
+        receiver = peer_of(sender)
+        panel = self.ends[receiver].codebook.panel
+        sending = self._transmit(probes[0])
+        at_once = min(MAX_BATCH, MAX_MESSAGE_BYTES // (256 * panel.size))
+        done = 0
+        try:
+            while done < len(probes):
+                batch = probes[done : done + at_once]
+                command = Measure(
+                    tuple(to_wire(probe.receive, panel.shape) for probe in batch),
+                    self._keep_iq,
+                    self._room.scene if self._room else None,
+                    sending.signal,
+                )
+                slots = self._clients[receiver].call(command, Readings).slots
+                # Had the pilot dropped meanwhile, these would pass for weak readings.
+                self._clients[sender].call(Confirm(), Done)
+                done += len(slots)
+                for probe, slot in zip(batch, slots, strict=False):
+                    yield self._measurement(probe, sending, slot)
+        except HilError:
+            self._on_air = None
+            raise
+
+    def _transmit(self, probe: Probe) -> Sending:
+        command = Transmit(to_wire(probe.send, self.ends[probe.sender].codebook.panel.shape))
+        if self._on_air is None or self._on_air[:2] != (probe.sender, command):
+            self._on_air = None
+            sending = self._clients[probe.sender].call(command, Sending)
+            self._on_air = probe.sender, command, sending
+        return self._on_air[2]
+
+    def _measurement(self, probe: Probe, sending: Sending, slot: Slot) -> Measurement:
+        sent_shape = self.ends[probe.sender].codebook.panel.shape
+        received_shape = self.ends[peer_of(probe.sender)].codebook.panel.shape
+        return Measurement(
+            probe,
+            slot.powers,
+            slot.noises,
+            slot.searched_bins,
+            sending.drives,
+            tuple(unpack(weights, sent_shape) for weights in sending.weights),
+            tuple(unpack(weights, received_shape) for weights in slot.weights),
+            tuple(
+                Capture(unpack(c.samples), c.sample_rate_hz, c.centre_hz, c.gain_db)
+                for c in slot.captures
+            ),
+        )
+
+
+def check_welcome(
+    client: NodeClient, welcome: Welcome, terms: Mapping[str, str], codebook: Codebook
+) -> None:
+    """Refuse a node that means another array, channel or codebook than the controller does."""
+    where = f"{client.node} at {client.address}"
+    for key, ours in terms.items():
+        # A key that the node has never heard of comes from a later release, at its default there.
+        theirs = welcome.terms.get(key, ours)
+        if theirs != ours:
+            raise InputError(
+                f"{where} runs with {key} = {theirs}, and this bench has {ours}. "
+                "Restart the node with this bench file."
+            )
+    marks = codebook.fingerprint()
+    if len(marks) != len(welcome.codebook) or not np.allclose(
+        marks, welcome.codebook, rtol=0.01, atol=0.01
+    ):
+        raise InputError(
+            f"{where} has another codebook. Restart it with this bench file. If that does not "
+            "help, write one with `hil codebook export` and name it in codebook.file on all hosts."
+        )
+
+
+def release(clients: Sequence[NodeClient]) -> None:
+    """Silence and free the nodes side by side, and warn of any that does not confirm."""
+    for client in clients:
+        client.send(Release())
+    give_up_s = time.monotonic() + _RELEASE_S
+    for client in clients:
+        try:
+            if client.held:
+                client.result(Done, max(give_up_s - time.monotonic(), 0.2))
+        except HilError as error:
+            text = f"{client.node} has not confirmed that RF is off: {error}"
+            warnings.warn(text, HilWarning, stacklevel=2)
+        finally:
+            client.close()

@@ -1,0 +1,153 @@
+"""A node's rules: one holder, a lease, no command run twice, and RF off after any fault."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hil import __version__
+from hil.errors import DeviceError, LinkError
+from hil.link.messages import (
+    LEASE_S,
+    Answer,
+    Command,
+    Confirm,
+    Done,
+    Failure,
+    Heartbeat,
+    Hello,
+    Measure,
+    Release,
+    Reply,
+    Request,
+    Transmit,
+    Welcome,
+    decode_request,
+    encode,
+)
+from hil.link.station import Station
+
+_CHECK_INTERVAL_S = 0.25
+_RETRY_SILENCE_S = 2.0
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Hold:
+    session: str
+    holder: str
+    lease_ends_s: float = 0.0
+    released: bool = False
+    last_id: int = -1
+    last_reply: bytes = b""
+
+
+class NodeService:
+    """Bytes in, bytes out. The server calls `tick` after each request and when idle."""
+
+    def __init__(self, station: Station, clock: Callable[[], float] = time.monotonic) -> None:
+        self._station = station
+        self._clock = clock
+        self._hold: _Hold | None = None
+        self._rf_on = False
+        self._checked_s = 0.0
+        self._silence_due_s: float | None = None
+        # Why the last Transmit is no longer on air, or None while it is.
+        self._off_air: Exception | None = LinkError("the node was not sending.")
+
+    def handle(self, data: bytes) -> bytes | None:
+        request = decode_request(data)
+        if isinstance(request, Reply):
+            return encode(request)
+        try:
+            hold = self._admit(request)
+        except LinkError as refusal:
+            beat = isinstance(request.command, Heartbeat)
+            return None if beat else encode(Reply(request.id, Failure.of(refusal)))
+        if request.id > hold.last_id and not isinstance(request.command, Heartbeat):
+            hold.last_id = request.id
+            hold.last_reply = encode(Reply(request.id, self._answer(request.command)))
+            hold.released = isinstance(request.command, Release)
+        hold.lease_ends_s = self._clock() + LEASE_S
+        # A request older than the last is a late copy, and nobody waits for it.
+        return hold.last_reply if request.id == hold.last_id else None
+
+    def tick(self) -> None:
+        now_s = self._clock()
+        if self._rf_on and self._hold and now_s > self._hold.lease_ends_s:
+            self._fail(LinkError(f"RF went off: the controller was unheard for {LEASE_S} s."))
+        if self._off_air is None and now_s > self._checked_s + _CHECK_INTERVAL_S:
+            self._answer(Confirm())
+        if self._silence_due_s is not None and self._clock() >= self._silence_due_s:
+            try:
+                self._silence()
+            except Exception as error:
+                _log.error("RF may still be on, trying again: %s", error)
+
+    def _admit(self, request: Request) -> _Hold:
+        hold = self._hold
+        if hold and hold.session == request.session:
+            if hold.released and request.id > hold.last_id:
+                raise LinkError("this controller has released the node. Start a new run.")
+            return hold
+        if hold and not hold.released and self._clock() <= hold.lease_ends_s:
+            raise LinkError(f"the node is held by {hold.holder}. Wait for that run to end.")
+        if not isinstance(request.command, Hello):
+            raise LinkError("the node was restarted or taken over during the run. Run it again.")
+        holder = "".join(filter(str.isprintable, request.command.holder))
+        _log.info("held by %s", holder)
+        self._hold = _Hold(request.session, holder)
+        return self._hold
+
+    def _answer(self, command: Command) -> Answer:
+        try:
+            return self._run(command)
+        except Exception as error:  # a driver's own bug must not end the node with RF on
+            self._fail(error)
+            return Failure.of(error)
+
+    def _run(self, command: Command) -> Answer:
+        station = self._station
+        match command:
+            case Transmit():
+                self._rf_on, self._silence_due_s = True, None
+                sending = station.transmit(command)
+                self._off_air, self._checked_s = None, self._clock()
+                return sending
+            case Measure():
+                self._rf_on = True
+                self._off_air = LinkError("the node stopped sending in order to receive.")
+                return station.measure(command)
+            case Confirm():
+                if self._off_air:
+                    return Failure.of(self._off_air)
+                station.array.check()
+                self._checked_s = self._clock()
+            case Hello():
+                self._silence()
+                station.calibrated = command.calibrated
+                if station.air:
+                    station.air.restart()
+                fingerprint = station.codebook.fingerprint()
+                return Welcome(__version__, station.array.capabilities, station.terms, fingerprint)
+            case _:
+                self._off_air = DeviceError("the node was told to go silent.")
+                self._silence()
+        return Done()
+
+    def _fail(self, error: Exception) -> None:
+        """Leave the silencing to `tick`, so that a stalled device cannot delay the reply."""
+        _log.warning("%s", Failure.of(error).text)
+        # Without its traceback, which would keep the drivers' frames and buffers alive.
+        self._off_air = error.with_traceback(None)
+        self._rf_on, self._silence_due_s = False, self._clock()
+
+    def _silence(self) -> None:
+        self._rf_on = False
+        self._off_air = self._off_air or LinkError("the node was not sending.")
+        try:
+            self._station.array.silence()
+        except Exception:
+            self._silence_due_s = self._clock() + _RETRY_SILENCE_S
+            raise
+        self._silence_due_s = None

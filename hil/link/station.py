@@ -1,0 +1,102 @@
+"""One node's array and codebook, doing what the link's commands ask."""
+
+import math
+import time
+from dataclasses import dataclass
+
+from hil.array.interface import Node, PhasedArray, Reading, check_faces, peer_of, power_of
+from hil.array.scene import Air
+from hil.beams.codebook import Codebook
+from hil.beams.geometry import Weights
+from hil.errors import DeviceError, InputError
+from hil.limits import MAX_MESSAGE_BYTES
+from hil.link import messages
+from hil.link.messages import Measure, Readings, Sending, Slot, Transmit, WireBeam, WireCapture
+from hil.training.probes import codewords
+
+_BATCH_S = 0.2
+# Leaves room for base64 and for one more slot.
+_BATCH_BYTES = MAX_MESSAGE_BYTES // 4
+
+
+@dataclass
+class Station:
+    """`array` has the calibration applied, and `bare_array` is the same array without it."""
+
+    node: Node
+    array: PhasedArray
+    bare_array: PhasedArray
+    codebook: Codebook
+    terms: dict[str, str]
+    air: Air | None = None
+    calibrated: bool = True
+
+    def transmit(self, command: Transmit) -> Sending:
+        beams = self._codewords(command.setting)
+        applied = self._array_in_use.transmit(beams)
+        weights = [applied[face] for face in beams]
+        drives = tuple(map(power_of, weights))
+        if not all(0 < drive < math.inf for drive in drives):
+            raise DeviceError(f"the array reports weights of power {drives}. Check its driver.")
+        signal = self.air.export_signal(self.node) if self.air else b""
+        return Sending(drives, _echo(command.setting, weights), signal)
+
+    def measure(self, command: Measure) -> Readings:
+        if self.air:
+            if command.scene is None:
+                raise InputError("this node is simulated. Run the controller with --backend sim.")
+            self.air.show(command.scene)
+            self.air.import_signal(peer_of(self.node), command.signal)
+        stop_at, size_bytes, slots = time.monotonic() + _BATCH_S, 0, []
+        for setting in command.settings:
+            slot = self._read(setting, command.keep_iq)
+            slots.append(slot)
+            size_bytes += sum(map(len, slot.weights)) + sum(len(c.samples) for c in slot.captures)
+            if time.monotonic() > stop_at or size_bytes > _BATCH_BYTES:
+                break
+        return Readings(tuple(slots))
+
+    @property
+    def _array_in_use(self) -> PhasedArray:
+        return self.array if self.calibrated else self.bare_array
+
+    def _codewords(self, setting: tuple[WireBeam, ...]) -> dict[int, Weights]:
+        beams = codewords(self.codebook, messages.from_wire(setting, self.codebook.panel.shape))
+        check_faces(self.array.capabilities, beams)
+        return beams
+
+    def _read(self, setting: tuple[WireBeam, ...], keep_iq: bool) -> Slot:
+        beams = self._codewords(setting)
+        by_face = self._array_in_use.receive(beams)
+        readings = [by_face[face] for face in beams]
+        for reading in readings:
+            if not (0 <= reading.power < math.inf and 0 < reading.noise < math.inf):
+                raise DeviceError(
+                    f"the array read power {reading.power} over noise {reading.noise}. "
+                    "Both must be linear and finite, and the noise above zero. Check its driver."
+                )
+        return Slot(
+            tuple(float(reading.power) for reading in readings),
+            tuple(float(reading.noise) for reading in readings),
+            tuple(int(reading.searched_bins) for reading in readings),
+            _echo(setting, [reading.weights for reading in readings]),
+            tuple(map(_capture, readings)) if keep_iq else (),
+        )
+
+
+def _echo(setting: tuple[WireBeam, ...], applied: list[Weights]) -> tuple[bytes, ...]:
+    return tuple(map(messages.pack, applied)) if any(beam.weights for beam in setting) else ()
+
+
+def _capture(reading: Reading) -> WireCapture:
+    capture = reading.capture
+    if capture is None:
+        raise InputError(
+            "this array gives no IQ samples. Drop --keep-iq, or use --backend emulated or an SDR."
+        )
+    return WireCapture(
+        messages.pack(capture.samples),
+        float(capture.sample_rate_hz),
+        float(capture.centre_hz),
+        float(capture.gain_db),
+    )
