@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.inspect import type_info
 
 from hil.array.states import StateTable
 from hil.bench.board_schema import PartSettings
+from hil.bench.tidy import tidy
 from hil.errors import HilWarning, InputError
 from hil.files.text import read_text
 from hil.limits import MAX_BENCH_BYTES
 
 PROFILES = Path(__file__).parent / "profiles"
 MAX_WORD_BITS = 32
-_MAX_FIELD_BITS = {"phase": 16, "attenuator": 8, "address": 8}
+_MAX_FIELD_BITS = {"phase": 16, "attenuator": 10, "address": 8}
 _TERM = re.compile(r"(!?)(phase|attenuator|address)(\d\d?)(?:-(\d\d?))?", re.ASCII)
 
 
@@ -104,10 +106,12 @@ def _over_profile(settings: PartSettings) -> PartSettings:
 
 def _read_profile(path: Path) -> PartSettings:
     try:
-        table = tomllib.loads(read_text(path, "part profile", MAX_BENCH_BYTES).lower())
-        if {"profile", "profile_file"} & table.keys():
+        table = tomllib.loads(read_text(path, "part profile", MAX_BENCH_BYTES))
+        tidied = tidy(table, type_info(PartSettings), "", path.parent)
+        profile = msgspec.convert(tidied, PartSettings, dec_hook=lambda _, text: Path(str(text)))
+        if profile.profile is not None or profile.profile_file is not None:
             raise ValueError("it names another profile")
-        return msgspec.convert(table, PartSettings)
+        return profile
     except (ValueError, msgspec.ValidationError, RecursionError) as error:
         raise InputError(
             f"{path} is not a valid part profile: {error}. "

@@ -6,7 +6,7 @@ so every board has its request before any reply is awaited, without threads.
 
 import contextlib
 import time
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from typing import TypeVar
 
 import serial
@@ -55,6 +55,7 @@ class Connection:
         self._port: serial.Serial | None = None
         self._deframer = protocol.Deframer()
         self._sequence = 0
+        self._bytes_due = 0
 
     def wire_s(self, byte_count: int) -> float:
         return byte_count * protocol.BITS_PER_BYTE / self.settings.baud
@@ -103,11 +104,14 @@ class Connection:
         while True:
             self._send(request)
             retry_at = min(time.monotonic() + wire_s + patience_s, give_up_at)
-            overdue = False
-            while not overdue:
+            late = False
+            while not late:
                 yield
-                overdue = time.monotonic() > retry_at
+                late = time.monotonic() > retry_at
                 if reply := self._receive(request):
+                    return reply
+                # If this process was held up, the rest of the reply may be waiting already.
+                if late and (reply := self._receive(request)):
                     return reply
             if retry_at == give_up_at:
                 raise self.fail(
@@ -120,36 +124,43 @@ class Connection:
     def _send(self, request: Request) -> None:
         self._sequence = (self._sequence + 1) % 256
         data = protocol.encode_request(self._sequence, request)
-        with self._open_port() as port:
-            port.write(data)
+        try:
+            self._open_port().write(data)
+        except Exception as error:  # pyserial lets termios.error through, which is no OSError
+            raise self._unreachable(error) from error
         self.wire_bytes += len(data)
+        self._bytes_due = protocol.MIN_REPLY_BYTES
 
     def _receive(self, request: Request) -> Reply | None:
-        with self._open_port() as port:
-            data = port.read(1)
-            data += port.read(port.in_waiting)
+        try:
+            port = self._open_port()
+            data = port.read(self._bytes_due or port.in_waiting or 1)
+        except Exception as error:
+            raise self._unreachable(error) from error
         self.wire_bytes += len(data)
+        self._bytes_due = max(self._bytes_due - len(data), 0)
         for body in self._deframer.feed(data):
-            with contextlib.suppress(ValueError):  # such as an echo of the request
+            try:
                 sequence, reply = protocol.decode_reply(body)
-                if (sequence, reply.command) == (self._sequence, request.command):
-                    return reply
+            except ValueError:  # such as an echo of the request
+                continue
+            if (sequence, reply.command) == (self._sequence, request.command):
+                return reply
         return None
 
-    @contextlib.contextmanager
-    def _open_port(self) -> Iterator[serial.Serial]:
-        try:
-            if self._port is None:
-                self._port = serial.Serial(
-                    self.settings.port,
-                    self.settings.baud,
-                    timeout=_TURN_S,
-                    write_timeout=self.settings.timeout_s,
-                    exclusive=True,
-                )
-            yield self._port
-        except Exception as error:  # pyserial lets termios.error through, which is no OSError
-            raise self.fail(
-                f"cannot be reached: {error}. Check the cable and the port's name, that you may "
-                "use the port, and that no other program or board entry has it."
-            ) from error
+    def _open_port(self) -> serial.Serial:
+        if self._port is None:
+            self._port = serial.Serial(
+                self.settings.port,
+                self.settings.baud,
+                timeout=_TURN_S,
+                write_timeout=self.settings.timeout_s,
+                exclusive=True,
+            )
+        return self._port
+
+    def _unreachable(self, error: Exception) -> DeviceError:
+        return self.fail(
+            f"cannot be reached: {error}. Check the cable and the port's name, that you may "
+            "use the port, and that no other program or board entry has it."
+        )

@@ -53,6 +53,8 @@ class BoardMemory:
 
     def _plan(self, index: int, beams: Mapping[int, Integers]) -> list[Write]:
         old = self._contents.get(index)
+        if old is not None and not beams:
+            return []
         new = self._contents[index] = (self._at_rest if old is None else old).copy()
         for face, words in beams.items():
             channels, elements = self._share[face]

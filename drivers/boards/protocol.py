@@ -3,9 +3,9 @@
 docs/serial-protocol.md is its specification.
 """
 
+import functools
 import struct
 import zlib
-from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ VERSION = 1
 WATCHDOG_S = 1.2
 BITS_PER_BYTE = 10  # 8N1
 MAX_WORDS_BYTES = 1024
+MIN_REPLY_BYTES = 11
 
 _END, _ESCAPE, _ESCAPED_END, _ESCAPED_ESCAPE = b"\xc0", b"\xdb", b"\xdb\xdc", b"\xdb\xdd"
 _MAX_ESCAPED_BYTES = 2 * (MAX_WORDS_BYTES + 16)
@@ -156,11 +157,13 @@ def decode_identity(payload: bytes) -> Identity:
     return Identity(channels, word_bytes, beams, frame_words, bus_channels, name)
 
 
+@functools.cache
 def _encode_switches(switches: Switches) -> bytes:
     return bytes([_MODES.index(switches.mode), sum(1 << face - 1 for face in switches.faces)])
 
 
-def _switches(data: Iterable[int]) -> Switches:
+@functools.cache
+def _switches(data: bytes) -> Switches:
     mode, mask = data
     if mode >= len(_MODES) or mask > 0b1111 or bool(mode) != bool(mask):
         raise ValueError(f"mode {mode} with face mask {mask}")

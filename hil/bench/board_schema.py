@@ -18,7 +18,7 @@ class PartSettings(Section, frozen=True, kw_only=True):
     profile_file: Path | None = None
     bits: Annotated[int, Meta(ge=1, le=16)] | None = None
     direction: Literal["lead", "lag"] | None = None
-    attenuator_bits: Annotated[int, Meta(ge=0, le=8)] | None = None
+    attenuator_bits: Annotated[int, Meta(ge=0, le=10)] | None = None
     attenuator_step_db: Annotated[float, Meta(gt=0, le=60)] | None = None
     layout: Annotated[str, Meta(max_length=1000)] | None = None
     first_address: Annotated[int, Meta(ge=0, le=255)] | None = None

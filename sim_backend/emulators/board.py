@@ -19,8 +19,6 @@ from hil.sim_backend.emulators.board_logic import BoardLogic, Outputs
 Fault = Literal["corrupt", "drop", "late"]
 Direction = Literal["request", "reply"]
 
-_POLL_S = 0.05
-
 
 class EmulatedBoard:
     """Serves `logic` at `path`, a link that stays the same across replugging. Thread-safe.
@@ -40,7 +38,7 @@ class EmulatedBoard:
         self._deframer = protocol.Deframer()
         self._awake_at = self._wire_free_at = 0.0
         self._unplugged = threading.Event()
-        self._thread: threading.Thread | None = None
+        self._plugged: tuple[threading.Thread, int, int] | None = None
         self.plug()
 
     def outputs(self) -> Outputs:
@@ -63,42 +61,45 @@ class EmulatedBoard:
 
     def unplug(self) -> None:
         """The port vanishes. The board has its own supply, so only the watchdog ends its RF."""
-        if self._thread is not None:
-            self.path.unlink(missing_ok=True)
-            self._unplugged.set()
-            self._thread.join()
-            self._thread = None
+        with self._lock:
+            plugged, self._plugged = self._plugged, None
+        if plugged is None:
+            return
+        thread, master, slave = plugged
+        self.path.unlink(missing_ok=True)
+        self._unplugged.set()
+        with contextlib.suppress(BlockingIOError):
+            os.write(slave, b"\0")  # wakes the thread
+        thread.join()
+        os.close(master)
+        os.close(slave)
 
     def plug(self) -> None:
-        if self._thread is not None:
+        if self._plugged is not None:
             return
         master, slave = os.openpty()
         tty.setraw(slave)
         os.set_blocking(master, False)
+        os.set_blocking(slave, False)
         # A pty has no DTR line. Packet mode shows instead the flush with which pyserial opens.
         fcntl.ioctl(master, termios.TIOCPKT, struct.pack("i", 1))
         self.path.symlink_to(os.ttyname(slave))
         self._unplugged.clear()
-        self._thread = threading.Thread(target=self._serve, args=(master, slave), daemon=True)
-        self._thread.start()
+        thread = threading.Thread(target=self._serve, args=(master, slave), daemon=True)
+        thread.start()
+        self._plugged = thread, master, slave
 
     def _serve(self, master: int, slave: int) -> None:
         poller = select.poll()
         poller.register(master, select.POLLIN)
-        try:
-            while not self._unplugged.is_set():
-                if not poller.poll(_POLL_S * 1000):
-                    continue
-                # Bytes that nobody reads are lost, as on a wire.
-                with contextlib.suppress(BlockingIOError):
-                    packet = os.read(master, 4096)
-                    if packet[0] & termios.TIOCPKT_FLUSHREAD:
-                        self.reboot()
-                    elif packet[1:] and self._hears(slave):
-                        self._answer(master, packet[1:])
-        finally:
-            os.close(master)
-            os.close(slave)
+        while not self._unplugged.is_set() and poller.poll():
+            # Bytes that nobody reads are lost, as on a wire.
+            with contextlib.suppress(BlockingIOError):
+                packet = os.read(master, 4096)
+                if packet[0] & termios.TIOCPKT_FLUSHREAD:
+                    self.reboot()
+                elif packet[1:] and self._hears(slave):
+                    self._answer(master, packet[1:])
 
     def _hears(self, slave: int) -> bool:
         speed = termios.tcgetattr(slave)[5]

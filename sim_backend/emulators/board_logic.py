@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil.beams.geometry import Weights
 from hil.drivers.boards import protocol
@@ -25,6 +26,7 @@ class BoardLogic:
         self.identity = identity
         self._settling_s = settling_s
         self._decode = functools.lru_cache(2**14)(EmulatedShifter(part).decode)
+        self._deliveries = functools.lru_cache(64)(self._deliver)
         self._first_address = part.first_address
         self._address_count = 2 ** part.bits("address")
         self._outputs = Outputs(Switches(), np.zeros(identity.channels, dtype=np.complex128))
@@ -90,13 +92,17 @@ class BoardLogic:
         return beam
 
     def _shift_out(self, beam: bytearray) -> None:
+        channels, responses = self._deliveries(bytes(beam))
+        self._target = self._target.copy()
+        self._target[channels] = responses
+
+    def _deliver(self, beam: bytes) -> tuple[NDArray[np.intp], Weights]:
         """Each word goes to that part on its bus which is strapped to the word's address."""
         channels, width, *_, bus_channels, _ = self.identity
-        self._target = self._target.copy()
-        for channel in range(channels):
-            word = int.from_bytes(beam[channel * width : (channel + 1) * width])
-            address, response = self._decode(word)
-            first = channel - channel % bus_channels
-            heard_by = first + (address - self._first_address - first) % self._address_count
-            if heard_by < min(first + bus_channels, channels):
-                self._target[heard_by] = response
+        digits = np.frombuffer(beam, dtype=np.uint8).reshape(channels, width)
+        words = digits @ 256 ** np.arange(width)[::-1]
+        addresses, responses = map(np.array, zip(*map(self._decode, words.tolist()), strict=True))
+        first = np.arange(channels) // bus_channels * bus_channels
+        heard_by = first + (addresses - self._first_address - first) % self._address_count
+        fitted = heard_by < np.minimum(first + bus_channels, channels)
+        return heard_by[fitted], responses[fitted]

@@ -3,6 +3,7 @@
 // Prints "SECONDS EVENT VALUE" for the events spi, pinN (Arduino numbers), reset and tick.
 // Any byte on standard input resets the chip. Its end, as when the parent dies, ends the run.
 #include <fcntl.h>
+#include <simavr/avr_extint.h>
 #include <simavr/avr_ioport.h>
 #include <simavr/avr_spi.h>
 #include <simavr/avr_uart.h>
@@ -55,6 +56,8 @@ static void reset(void) {
   uint32_t no_sleep_or_echo = 0;
   avr_reset(avr);
   avr_ioctl(avr, AVR_IOCTL_UART_SET_FLAGS('0'), &no_sleep_or_echo);
+  // Otherwise simavr polls pins 2 and 3 on every cycle while they are low.
+  for (int line = 0; line < 2; line++) avr_extint_set_strict_lvl_trig(avr, line, 0);
   uart_full = 0;
   for (long pin = FIRST_PIN; pin <= LAST_PIN; pin++) avr_raise_irq(pin_irq(pin), 0);  // pull-downs
   printf("%f reset 0\n", now_s());
@@ -82,9 +85,9 @@ int main(int argc, char **argv) {
   }
   reset();
 
+  double start_s = wall_s();
   for (long step = 0;; step++) {
     if (step % 10 == 0) printf("%f tick 0\n", now_s());
-    double due_s = wall_s() + STEP_US * 1e-6;
     for (avr_cycle_count_t end = avr->cycle + CLOCK_HZ / 1000000 * STEP_US; avr->cycle < end;) {
       int state = avr_run(avr);
       if (state == cpu_Done || state == cpu_Crashed) return 1;
@@ -94,7 +97,8 @@ int main(int argc, char **argv) {
     ssize_t count = read(STDIN_FILENO, &byte, 1);
     if (count == 0) return 0;
     if (count == 1) reset();
-    double ahead_s = due_s - wall_s();
+    double ahead_s = start_s + now_s() - wall_s();
     if (ahead_s > 0) usleep(ahead_s * 1e6);
+    if (ahead_s < -0.02) start_s -= ahead_s;  // time lost on a loaded machine is not made up
   }
 }
