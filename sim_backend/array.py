@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from hil.array.interface import (
     Capabilities,
-    Mode,
     Node,
     PhasedArray,
     Reading,
@@ -27,6 +27,14 @@ from hil.beams.geometry import Weights
 from hil.sim_backend.channel import Channel
 
 _CACHED_WEIGHTS = 2**20
+
+
+class Applied(NamedTuple):
+    """A codeword as the array realises it, with its conjugate and its norm."""
+
+    weights: Weights
+    multipliers: Weights
+    norm: float
 
 
 class SimulatedArray(PhasedArray):
@@ -54,7 +62,7 @@ class SimulatedArray(PhasedArray):
             self._chooser = StateChooser(table.responses)
         elif settings.phase_bits:
             self._chooser = StateChooser(uniform_responses(settings.phase_bits))
-        self._realise = lru_cache(_CACHED_WEIGHTS // max(settings.panel.size, 256))(self._quantise)
+        self._cached = lru_cache(_CACHED_WEIGHTS // max(settings.panel.size, 256))(self._quantise)
         self.multipliers: dict[int, Weights] = {}
 
     @property
@@ -62,41 +70,41 @@ class SimulatedArray(PhasedArray):
         return self._capabilities
 
     def transmit(self, beams: Mapping[int, Weights]) -> dict[int, Weights]:
-        applied = self._apply("tx", beams)
+        check_faces(self._capabilities, beams)
+        applied, self.multipliers = {}, {}
+        for face, codeword in beams.items():
+            weights, multipliers, norm = self.realise(codeword)
+            if self._capabilities.power_limit == "total":
+                weights = weights / (math.sqrt(len(beams)) * norm)
+                multipliers = weights.conj()
+            applied[face], self.multipliers[face] = weights, multipliers
         self._channel.radiate(self._node, self.multipliers)
         return applied
 
     def receive(self, beams: Mapping[int, Weights]) -> dict[int, Reading]:
-        applied = self._apply("rx", beams)
+        check_faces(self._capabilities, beams)
         self.silence()
-        drift = self._channel.next_drift(self._node)
-        readings = {}
-        for face, weights in applied.items():
-            signal = self._channel.collect(self._node, face, self.multipliers[face])
+        channel, node = self._channel, self._node
+        drift = channel.next_drift(node)
+        readings, self.multipliers = {}, {}
+        for face, codeword in beams.items():
+            weights, multipliers, norm = self.realise(codeword)
+            self.multipliers[face] = multipliers
+            signal = channel.collect(node, face, multipliers)
             if signal:
-                signal *= drift / math.sqrt(power_of(weights))
-            noise, floor = self._channel.next_noise(self._node)
+                signal *= drift / norm
+            noise, floor = channel.next_noise(node)
             readings[face] = Reading(abs(signal + noise) ** 2, floor, weights)
         return readings
 
     def silence(self) -> None:
         self._channel.radiate(self._node, {})
 
-    def _apply(self, mode: Mode, beams: Mapping[int, Weights]) -> dict[int, Weights]:
-        check_faces(self._capabilities, beams)
-        applied = {
-            face: self._realise(np.asarray(codeword, dtype=np.complex128).tobytes())
-            for face, codeword in beams.items()
-        }
-        if mode == "tx" and self._capabilities.power_limit == "total":
-            applied = {
-                face: weights / math.sqrt(len(beams) * power_of(weights))
-                for face, weights in applied.items()
-            }
-        self.multipliers = {face: weights.conj() for face, weights in applied.items()}
-        return applied
+    def realise(self, codeword: Weights) -> Applied:
+        """What one face makes of a codeword, with its strongest element at full drive."""
+        return self._cached(np.asarray(codeword, dtype=np.complex128).tobytes())
 
-    def _quantise(self, key: bytes) -> Weights:
+    def _quantise(self, key: bytes) -> Applied:
         codeword = np.frombuffer(key, dtype=np.complex128).reshape(self._shape)
         check_codeword(codeword)
         amplitudes = np.abs(codeword) / np.abs(codeword).max()
@@ -108,5 +116,6 @@ class SimulatedArray(PhasedArray):
             weights = amplitudes * self._chooser.choose(codeword).weights
         else:
             weights = amplitudes * np.exp(1j * np.angle(codeword)) / math.sqrt(codeword.size)
-        weights.flags.writeable = False
-        return np.asarray(weights)
+        multipliers = weights.conj()
+        weights.flags.writeable = multipliers.flags.writeable = False
+        return Applied(weights, multipliers, math.sqrt(power_of(weights)))

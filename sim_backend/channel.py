@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import reduce
 
 import numpy as np
 
 from hil.array.interface import NODES, Mode, Node, peer_of
 from hil.array.scene import Scene, VirtualTable
-from hil.beams.geometry import FACE_HALF_WIDTH_DEG, Floats, Weights, directions_deg, unit_vectors
+from hil.beams.geometry import Floats, Weights, directions_deg, to_db, unit_vectors
 from hil.bench.schema import Bench
 from hil.limits import MAX_PATH_ELEMENTS
 from hil.sim_backend.aperture import couplings
+from hil.sim_backend.draws import draw_directions_deg, draw_noise
 from hil.sim_backend.impairments import planted_errors
 from hil.sim_backend.paths import Paths, free_space, rotation
 from hil.sim_backend.rays import read_rays
 
 DEFAULT_SNR_DB = 20.0
-# The noise floor of a reading is estimated, as a detector does, from this many empty bins.
-_NOISE_BINS = 256
+_UNIT_PATH = Paths(np.ones(1, dtype=np.complex128), np.zeros(1), {})
 
 
 class Channel(VirtualTable):
@@ -45,11 +46,10 @@ class Channel(VirtualTable):
         self.snr_db = sim.snr_db if snr_db is None else snr_db
         if self.snr_db is None and not sim.budget:
             self.snr_db = DEFAULT_SNR_DB
-        entropy = [sim.seed, 0 if trial is None else trial + 1]
         self._steps = self._given_steps
         if not self._steps or (trial is not None and not sim.rays):
-            self._steps = [self._line_of_sight(entropy, use_given=trial is None)]
-        self._noise = {node: _noise([*entropy, *node.encode()]) for node in NODES}
+            self._steps = [self._line_of_sight(trial)]
+        self._noise = {node: _one_by_one(draw_noise(self.bench, trial, node)) for node in NODES}
         self._slots = dict.fromkeys(NODES, 0)
         self._on_air: dict[Node, Mapping[int, Weights]] = {node: {} for node in NODES}
         self._lay_out(Scene())
@@ -59,6 +59,13 @@ class Channel(VirtualTable):
         """How many steps a ray scene has left. The last one holds from then on."""
         return len(self._steps)
 
+    @property
+    def path_snr_db(self) -> float:
+        """The strongest path's SNR between two single elements, with nothing blocking it."""
+        if self.snr_db is not None:
+            return self.snr_db
+        return float(to_db(np.abs(self._clear_gains).max(initial=0.0) ** 2))
+
     def show(self, scene: Scene) -> None:
         if scene != self.scene:
             self._lay_out(scene)
@@ -67,7 +74,8 @@ class Channel(VirtualTable):
         """Azimuth and elevation of the strongest path, as `node` sees it now."""
         if not len(self._towards[node]):
             return None
-        azimuth, elevation = directions_deg(self._towards[node][self._strongest])
+        strongest = np.abs(self._clear_gains).argmax()
+        azimuth, elevation = directions_deg(self._towards[node][strongest])
         return float(azimuth), float(elevation)
 
     def couplings(self, node: Node, mode: Mode) -> dict[int, Weights]:
@@ -93,9 +101,8 @@ class Channel(VirtualTable):
         sender = peer_of(receiver)
         if sender not in self._arriving:
             lit = self.couplings(sender, "tx")
-            self._arriving[sender] = self.gains * sum(
-                lit[n].dot(sent.ravel()) for n, sent in self._on_air[sender].items() if n in lit
-            )
+            sent = [lit[n].dot(w.ravel()) for n, w in self._on_air[sender].items() if n in lit]
+            self._arriving[sender] = self.gains * (reduce(np.add, sent) if sent else 0)
         return complex(coupling.dot(multipliers.ravel()).dot(self._arriving[sender]))
 
     def next_drift(self, receiver: Node) -> float:
@@ -118,22 +125,18 @@ class Channel(VirtualTable):
         return faces.tobytes()
 
     def import_signal(self, sender: Node, signal: bytes) -> None:
-        faces = np.frombuffer(signal, dtype="<c16").reshape(self.errors[sender, "tx"].shape)
+        faces = np.frombuffer(signal, dtype="<c16").reshape(-1, *self._panels[sender].shape)
         self.radiate(sender, {n: face for n, face in enumerate(faces, 1) if face.any()})
 
-    def _line_of_sight(self, entropy: list[int], use_given: bool) -> Paths:
-        shares = np.random.default_rng(entropy).random((2, 2)).tolist()
-        towards = {}
-        for node, (across, up) in zip(NODES, shares, strict=True):
-            covered_deg = 2 * FACE_HALF_WIDTH_DEG * self.bench.node(node).array.faces
-            angles = (
-                covered_deg * across - FACE_HALF_WIDTH_DEG,
-                FACE_HALF_WIDTH_DEG * (2 * up - 1),
-            )
-            if use_given and (given := getattr(self.bench.sim.los, node, None)):
-                angles = (given.azimuth_deg, given.elevation_deg)
-            towards[node] = unit_vectors(*angles)[None]
-        return Paths(np.ones(1, dtype=np.complex128), np.zeros(1), towards)
+    def _line_of_sight(self, trial: int | None) -> Paths:
+        angles_deg = draw_directions_deg(self.bench, trial)
+        for index, node in enumerate(NODES):
+            if trial is None and (given := getattr(self.bench.sim.los, node, None)):
+                angles_deg[index] = given.azimuth_deg, given.elevation_deg
+        alice, bob = unit_vectors(*np.transpose(angles_deg))[:, None]
+        # Placed nodes keep their distance, so that a link budget still holds.
+        path = self._given_steps[0] if self._given_steps else _UNIT_PATH
+        return Paths(path.gains, path.lengths_m, {"alice": alice, "bob": bob})
 
     def _lay_out(self, scene: Scene) -> None:
         sim = self.bench.sim
@@ -145,8 +148,8 @@ class Channel(VirtualTable):
         time_s = round(scene.step * self.bench.tracking.interval_s, 9)
         start_s, end_s = sim.motion.blocked_s or (0, 0)
         self.scene = scene
+        self._clear_gains = paths.gains
         self.gains = paths.gains * (not (sim.blocked or start_s <= time_s < end_s))
-        self._strongest = int(np.abs(paths.gains).argmax()) if len(paths.gains) else 0
         self._towards: dict[Node, Floats] = dict(paths.towards)
         for node in NODES:
             if turn_deg := scene.turn_deg(node) + time_s * getattr(sim.motion, f"{node}_deg_per_s"):
@@ -159,9 +162,6 @@ class Channel(VirtualTable):
         self._arriving: dict[Node, Weights] = {}
 
 
-def _noise(entropy: list[int]) -> Iterator[tuple[complex, float]]:
-    random = np.random.default_rng(entropy)
-    while True:
-        samples = random.normal(0, math.sqrt(0.5), 128).view(np.complex128)
-        floors = random.gamma(_NOISE_BINS, 1 / _NOISE_BINS, len(samples))
+def _one_by_one(runs: Iterator[tuple[Weights, Floats]]) -> Iterator[tuple[complex, float]]:
+    for samples, floors in runs:
         yield from zip(samples.tolist(), floors.tolist(), strict=True)

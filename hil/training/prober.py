@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
+from operator import attrgetter
 
 from hil.array.interface import Node, PhasedArray, peer_of, power_of
 from hil.beams.codebook import Codebook
@@ -21,6 +22,9 @@ from hil.training.probes import (
 
 Observer = Callable[[Measurement | Decision], None]
 
+_SENDING = attrgetter("sender", "send")
+_FIELDS = attrgetter("power", "noise", "searched_bins", "weights")
+
 
 class Prober(ABC):
     """Takes probes and gives measurements, from arrays, over the link, or out of a record.
@@ -36,7 +40,7 @@ class Prober(ABC):
     def measure(self, probes: Iterable[Probe]) -> list[Measurement]:
         """One measurement a probe. Neighbours that send alike share their round trips."""
         measurements = []
-        for _, group in groupby(probes, key=lambda probe: (probe.sender, probe.send)):
+        for _, group in groupby(probes, key=_SENDING):
             batch = list(group)
             self._check(batch)
             for measurement in self._measure_batch(batch):
@@ -87,21 +91,16 @@ class ArrayProber(Prober):
     def _measure_batch(self, probes: Sequence[Probe]) -> Iterator[Measurement]:
         sender, send, _ = probes[0]
         receiver = peer_of(sender)
-        sent = self._arrays[sender].transmit(codewords(self.ends[sender].codebook, send))
-        sent_weights = tuple(sent[beam.face] for beam in send)
+        sending, receiving = self._arrays[sender], self._arrays[receiver]
+        sent = sending.transmit(codewords(self.ends[sender].codebook, send))
+        sent_weights = tuple([sent[beam.face] for beam in send])
         drives = tuple(map(power_of, sent_weights))
+        sent_weights = sent_weights if is_custom(send) else ()
         for probe in probes:
-            by_face = self._arrays[receiver].receive(
-                codewords(self.ends[receiver].codebook, probe.receive)
+            by_face = receiving.receive(codewords(self.ends[receiver].codebook, probe.receive))
+            sending.check()
+            powers, noises, searched_bins, weights = zip(
+                *[_FIELDS(by_face[beam.face]) for beam in probe.receive], strict=True
             )
-            self._arrays[sender].check()
-            readings = [by_face[beam.face] for beam in probe.receive]
-            yield Measurement(
-                probe,
-                tuple([reading.power for reading in readings]),
-                tuple([reading.noise for reading in readings]),
-                tuple([reading.searched_bins for reading in readings]),
-                drives,
-                sent_weights if is_custom(send) else (),
-                tuple(reading.weights for reading in readings) if is_custom(probe.receive) else (),
-            )
+            weights = weights if is_custom(probe.receive) else ()
+            yield Measurement(probe, powers, noises, searched_bins, drives, sent_weights, weights)

@@ -1,0 +1,40 @@
+"""The random numbers of a simulation. Each trial has its own, so trials can run in any order."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from hil.array.interface import NODES, Node
+from hil.beams.geometry import FACE_HALF_WIDTH_DEG, Floats, Weights
+from hil.bench.schema import Bench
+
+NOISE_RUN = 64
+# The noise floor of a reading is estimated, as a detector does, from this many empty bins.
+_NOISE_BINS = 256
+
+
+def draw_directions_deg(bench: Bench, trial: int | None) -> list[tuple[float, float]]:
+    """For each node, an azimuth and an elevation that are uniform over its faces' range."""
+    shares = _generator(bench, trial).random((2, 2)).tolist()
+    return [
+        (
+            2 * FACE_HALF_WIDTH_DEG * bench.node(node).array.faces * across - FACE_HALF_WIDTH_DEG,
+            FACE_HALF_WIDTH_DEG * (2 * up - 1),
+        )
+        for node, (across, up) in zip(NODES, shares, strict=True)
+    ]
+
+
+def draw_noise(bench: Bench, trial: int | None, node: Node) -> Iterator[tuple[Weights, Floats]]:
+    """Samples of unit noise and estimates of its power, NOISE_RUN readings at a time."""
+    random = _generator(bench, trial, node)
+    while True:
+        samples = random.normal(0, math.sqrt(0.5), 2 * NOISE_RUN).view(np.complex128)
+        yield samples, random.gamma(_NOISE_BINS, 1 / _NOISE_BINS, NOISE_RUN)
+
+
+def _generator(bench: Bench, trial: int | None, name: str = "") -> np.random.Generator:
+    return np.random.default_rng(
+        [bench.sim.seed, 0 if trial is None else trial + 1, *name.encode()]
+    )
