@@ -53,7 +53,7 @@ class Adar1000Beamformer(Beamformer):
         )
         self._working: dict[str, Mode] = {}
         self._off = False
-        self.devices = {f"adar1000 {settings.uri}": ", ".join(self._labels)}
+        self.devices = {"adar1000": ", ".join(self._labels)}
         self._connection.call(lambda _: None)  # an absent array fails once, not once a chip
         try:
             self.off()

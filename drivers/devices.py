@@ -69,7 +69,7 @@ class Radio(ABC):
 
     @abstractmethod
     def silence(self) -> None:
-        """Run the whole silencing sequence. Cheap when it has been run already."""
+        """Run the whole silencing sequence."""
 
     @abstractmethod
     def close(self) -> None:

@@ -44,7 +44,7 @@ class Ad936xRadio(Radio):
         self._sending: frozenset[int] = frozenset()
         self._silent = False
         identity = self._connection.call(Transceiver.identity)
-        self.devices = {f"radio {settings.uri}": identity}
+        self.devices = {"radio": identity}
         try:
             self._configure()
         except BaseException:
@@ -80,16 +80,16 @@ class Ad936xRadio(Radio):
 
     def silence(self) -> None:
         self._sending = frozenset()
-        if not self._silent:
-            self._connection.insist(SILENCING)
-            self._silent = True
+        # Even if it was silent: it may have rebooted unnoticed while idle.
+        self._silent = False
+        self._connection.insist(SILENCING)
+        self._silent = True
 
     def close(self) -> None:
         atexit.unregister(self.close)
-        if self._connection.is_set_up:
-            self._silent = False  # it may have rebooted unnoticed while idle
         try:
-            self.silence()
+            if self._connection.is_set_up or not self._silent:
+                self.silence()
         finally:
             self._connection.close()
 

@@ -7,9 +7,9 @@ import sys
 import zlib
 from pathlib import Path
 from types import ModuleType
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
-from hil.errors import HilError, InputError
+from hil.errors import DeviceError, HilError, InputError
 from hil.training.strategies import BUILT_IN, Strategy
 
 T = TypeVar("T")
@@ -27,15 +27,26 @@ def load_strategy(name: str) -> Strategy:
     return BUILT_IN[name]
 
 
-def construct(name: str, key: str, base: type[T], *arguments: object, **options: object) -> T:
-    """An instance of the user's subclass of `base`, which the bench's `key` names."""
-    factory = _load(name, key)
-    if not (isinstance(factory, type) and issubclass(factory, base)):
-        raise InputError(f"{key} names {name}. Name a subclass of hil.{base.__name__}.")
+def load_class(name: str, key: str, *bases: type) -> type[Any]:
+    """The user's subclass of one of `bases`, which the bench's `key` names."""
+    found = _load(name, key)
+    if not (isinstance(found, type) and issubclass(found, bases)):
+        wanted = " or ".join(base.__name__ for base in bases)
+        raise InputError(f"{key} names {name}. Name a subclass of {wanted}.")
+    return found
+
+
+def construct(own: type[T], key: str, /, *arguments: object, **options: object) -> T:
     try:
-        return factory(*arguments, **options)
+        return own(*arguments, **options)
+    except HilError:
+        raise
     except TypeError as error:
-        raise InputError(f"{key}: cannot make {name}: {error}. Check its options.") from error
+        raise InputError(
+            f"{key}: cannot make {own.__name__}: {error}. Check its options."
+        ) from error
+    except Exception as error:
+        raise DeviceError(f"{key}: {own.__name__} does not open: {error!r}.") from error
 
 
 def _load(name: str, key: str) -> object:

@@ -9,7 +9,7 @@ from hil.array.positioner import Positioner
 from hil.array.scene import Scene, VirtualTable
 from hil.assembly.codebooks import build_codebooks
 from hil.assembly.local_nodes import node_processes, node_threads
-from hil.assembly.plugins import construct
+from hil.assembly.plugins import construct, load_class
 from hil.assembly.positioners import Operator
 from hil.assembly.simulation import Simulation
 from hil.assembly.terms import agreed_terms
@@ -50,8 +50,8 @@ class Session:
         if self.table:
             positioner = self.table
         elif settings.driver:
-            base: type = Positioner
-            positioner = construct(settings.driver, "positioner.driver", base, **settings.options)
+            own = load_class(settings.driver, "positioner.driver", Positioner)
+            positioner = construct(own, "positioner.driver", **settings.options)
         else:
             positioner = Operator(self.prober)
         try:

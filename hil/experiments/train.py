@@ -1,6 +1,7 @@
 """One training: over the link, or again from its record."""
 
 import os
+import warnings
 from collections.abc import Mapping
 
 import msgspec
@@ -9,9 +10,9 @@ from hil.array.interface import Node
 from hil.assembly.plugins import load_strategy
 from hil.assembly.session import open_session
 from hil.bench.load import BenchSource, load_bench
-from hil.bench.schema import Backend
+from hil.bench.schema import Backend, Bench
 from hil.bench.training_schema import TrainingSettings
-from hil.errors import InputError
+from hil.errors import HilWarning, InputError
 from hil.records.reader import open_run
 from hil.records.replay import ReplayProber
 from hil.training.exhaustive import exhaustive_slots
@@ -81,6 +82,7 @@ def train(
         bench = load_bench(bench, {"training.strategy": name})
     strategy = strategy or load_strategy(bench.training.strategy)
     with open_session(bench, backend) as session, session.record("train") as run:
+        _warn_of_lost_taper(bench, session.prober.ends)
         if watch:
             session.prober.watch(watch)
         outcome = run_strategy(strategy, session.prober, bench.training)
@@ -136,6 +138,17 @@ def replay(
             )
         facts |= {key: getattr(recorded, key) for key in ("best", "loss_db", "duration_s")}
     return msgspec.structs.replace(replayed, run=str(record.folder), **facts)
+
+
+def _warn_of_lost_taper(bench: Bench, ends: Mapping[Node, End]) -> None:
+    for node, end in ends.items():
+        if bench.design != "phase-only" and not end.capabilities.amplitude_control:
+            warnings.warn(
+                f"{node}'s array sets phases only, which deforms the {bench.design} codebook's "
+                'wide beams. Set codebook.design = "phase-only".',
+                HilWarning,
+                stacklevel=3,
+            )
 
 
 def _pair(result: TrainResult) -> list[tuple[int | None, int | None]]:

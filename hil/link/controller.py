@@ -28,8 +28,9 @@ from hil.link.messages import (
     to_wire,
     unpack,
 )
+from hil.training.detection import Peak
 from hil.training.prober import Prober
-from hil.training.probes import End, Measurement, Probe
+from hil.training.probes import Beam, End, Measurement, Probe
 
 _RELEASE_S = 2.5
 
@@ -52,6 +53,14 @@ class LinkProber(Prober):
         """Turn RF off at both nodes until the next probe."""
         self._on_air = None
         attempt_all(partial(client.call, Silence(), Done) for client in self._clients.values())
+
+    def listen(self, node: Node, beam: Beam) -> Peak:
+        """A reading with both transmitters off. It is no slot of the run."""
+        self.silence()
+        setting = to_wire((beam,), self.ends[node].codebook.panel.shape)
+        command = Measure((setting,), scene=self._room.scene if self._room else None)
+        (slot,) = self._clients[node].call(command, Readings).slots
+        return Peak(slot.powers[0], slot.noises[0], slot.searched_bins[0], beam)
 
     def _measure_batch(self, probes: Sequence[Probe]) -> Iterator[Measurement]:
         sender = probes[0].sender

@@ -42,11 +42,10 @@ class NodeServer:
             self._socket.linger = 100
             self._socket.maxmsgsize = MAX_MESSAGE_BYTES
             self._socket.rcvhwm = self._socket.sndhwm = _QUEUED_MESSAGES
-            self._socket.ipv6 = "[" in address
             if keys:
                 self._require_keys(stack, context, keys, node)
             try:
-                self._socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
+                _bind(self._socket, address)
             except zmq.ZMQError as error:
                 raise LinkError(
                     f"{node} cannot listen on {address}: {zmq.strerror(error.errno or 0)}. "
@@ -120,6 +119,21 @@ def is_loopback(address: str) -> bool:
         return host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:
         return False
+
+
+def is_taken(address: str) -> bool:
+    """Whether something on this host listens there. Found by binding, which disturbs nobody."""
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
+        try:
+            _bind(socket, address)
+        except zmq.ZMQError:
+            return True
+    return False
+
+
+def _bind(socket: "zmq.Socket[bytes]", address: str) -> None:
+    socket.ipv6 = "[" in address
+    socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
 
 
 def _ask_to_wait(data: bytes) -> bytes:

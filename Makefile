@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# The libiio C library, the firmware's compiler and simulator, and network namespaces.
+SYSTEM_PACKAGES := libiio0 gcc libc6-dev gcc-avr avr-libc arduino-core-avr libsimavr-dev libelf-dev iproute2
+
+.PHONY: demo test lint system-packages
+
+demo: $(VENV)/.installed
+	$(BIN)/hil train
+
+test: lint system-packages
+	$(BIN)/pytest -n 2
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff format --check .
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+system-packages:
+	@sh .ci/system-packages $(SYSTEM_PACKAGES)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@ $(VENV)/.installed

@@ -1,0 +1,160 @@
+"""What a sweep keeps in its run folder: its plan, then a tally for each block of trials."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice, product
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta, Struct
+
+from hil.errors import InputError
+from hil.limits import MAX_TRIALS
+from hil.records.reader import Run
+
+TRIALS_FILE = "trials.csv"
+MAX_POINTS = 1000
+
+_Z_95 = 1.959964
+
+Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+
+
+class Plan(Struct, frozen=True, kw_only=True):
+    """The first entry. Without `snr_db`, each variant of the bench keeps its own.
+
+    `digests` covers all that the results depend on, files included, one table of the bench each.
+    """
+
+    snr_db: list[float] | None
+    trials: int
+    vary: dict[str, list[Any]]
+    digests: dict[str, str] = {}
+
+    def check(self) -> None:
+        if not 1 <= self.trials <= MAX_TRIALS:
+            raise InputError(f"trials is {self.trials}. Give 1 to {MAX_TRIALS:,} for each point.")
+        lists = self.vary | ({} if self.snr_db is None else {"snr_db": self.snr_db})
+        for key, values in lists.items():
+            if not values:
+                raise InputError(f"{key} has no values. Give at least one.")
+        if math.prod(map(len, lists.values())) > MAX_POINTS:
+            raise InputError(
+                f"The values of {', '.join(lists)} make more points than the limit of "
+                f"{MAX_POINTS}. Split the sweep."
+            )
+
+    def variants(self) -> list[dict[str, Any]]:
+        """Every combination of the varied keys."""
+        return [dict(zip(self.vary, each, strict=True)) for each in product(*self.vary.values())]
+
+
+class Tally(Struct, frozen=True, kw_only=True):
+    """Counts over a block's trials. Whole numbers add up alike in any order."""
+
+    trials: Annotated[int, Meta(ge=1, le=MAX_TRIALS)]
+    success: Count
+    exact: Count
+    linked: Count
+    slots: Count
+
+    def __post_init__(self) -> None:
+        if not self.exact <= self.success <= self.linked <= self.trials:
+            raise ValueError("its counts contradict each other")
+
+    def __add__(self, other: "Tally") -> "Tally":
+        mine, theirs = msgspec.structs.asdict(self), msgspec.structs.asdict(other)
+        return Tally(**{name: mine[name] + theirs[name] for name in mine})
+
+
+class Block(Struct, frozen=True, kw_only=True):
+    """Every later entry, in order. With this block, TRIALS_FILE has `csv_bytes` bytes."""
+
+    point: Annotated[int, Meta(ge=0, lt=MAX_POINTS)]
+    snr_db: float
+    settings: dict[str, Any]
+    tally: Tally
+    csv_bytes: Count
+
+
+class Point(Struct, frozen=True, kw_only=True):
+    """Shares run from 0 to 1. `success_low` and `success_high` are Wilson's 95% interval."""
+
+    settings: dict[str, Any]
+    snr_db: float
+    trials: int
+    success: float
+    success_low: float
+    success_high: float
+    exact: float
+    linked: float
+    mean_slots: float
+
+
+class Totals:
+    """The blocks so far, added up: for each point, one block that stands for all of its own."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[int, Block] = {}
+        self.csv_bytes = 0
+
+    @classmethod
+    def read(cls, run: Run) -> "Totals":
+        totals = cls()
+        for entry in islice(_entries(run), 1, None):
+            totals.add(run.typed(entry, Block))
+        return totals
+
+    def add(self, block: Block) -> None:
+        if earlier := self._blocks.get(block.point):
+            block = msgspec.structs.replace(block, tally=earlier.tally + block.tally)
+        self._blocks[block.point] = block
+        self.csv_bytes = block.csv_bytes
+
+    def trials(self, point: int) -> int:
+        return self._blocks[point].tally.trials if point in self._blocks else 0
+
+    def points(self) -> list[Point]:
+        return [_point(block) for block in self._blocks.values()]
+
+
+def read_plan(run: Run) -> Plan:
+    for entry in _entries(run):
+        return run.typed(entry, Plan)
+    raise InputError(f"{run.folder} ended before its first trial. Start the sweep afresh.")
+
+
+def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
+    centre = successes + _Z_95**2 / 2
+    reach = _Z_95 * math.sqrt(successes * (trials - successes) / trials + _Z_95**2 / 4)
+    low, high = ((centre + sign * reach) / (trials + _Z_95**2) for sign in (-1, 1))
+    return (low if successes else 0.0), (high if successes < trials else 1.0)
+
+
+def value_text(value: object) -> str:
+    """A varied key's value, as it is typed."""
+    if value is None:
+        return "default"
+    return value if isinstance(value, str) else msgspec.json.encode(value).decode()
+
+
+def _entries(run: Run) -> Iterator[dict[str, Any]]:
+    if run.header.kind != "sweep":
+        raise InputError(f"{run.folder} is a {run.header.kind} run. Name a sweep's folder.")
+    return run.entries()
+
+
+def _point(block: Block) -> Point:
+    tally = block.tally
+    low, high = wilson_interval(tally.success, tally.trials)
+    return Point(
+        settings=block.settings,
+        snr_db=block.snr_db,
+        trials=tally.trials,
+        success=tally.success / tally.trials,
+        success_low=low,
+        success_high=high,
+        exact=tally.exact / tally.trials,
+        linked=tally.linked / tally.trials,
+        mean_slots=tally.slots / tally.trials,
+    )

@@ -1,0 +1,79 @@
+"""Both nodes' emulated devices, joined by the simulated channel."""
+
+import math
+import threading
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import Self
+
+from hil.array.interface import NODES, Node, peer_of, power_of
+from hil.array.scene import Scene, VirtualTable
+from hil.bench.schema import Bench
+from hil.drivers.parts import Part
+from hil.sim_backend.channel import Channel
+from hil.sim_backend.emulators.ad936x import NOISE_PER_BIN, Incident, noise_density
+from hil.sim_backend.emulators.frontend import Tone
+from hil.sim_backend.emulators.node import EmulatedNode
+
+
+class Rig(VirtualTable):
+    """The bytes that the boards receive set the weights, and the radios' samples follow."""
+
+    def __init__(
+        self, bench: Bench, channel: Channel, parts: Mapping[Node, Part | None], carrier_hz: float
+    ) -> None:
+        self._channel = channel
+        self._pilot = bench.pilot
+        self._lock = threading.Lock()
+        self._captures_per_slot = {
+            node: (bench.pilot.discards + 1) * bench.node(node).array.chains for node in NODES
+        }
+        self._captures = dict.fromkeys(NODES, 0)
+        self._drifts = dict.fromkeys(NODES, 1.0)
+        self.nodes: dict[Node, EmulatedNode] = {}
+        with ExitStack() as stack:
+            for node in NODES:
+                incident = partial(self._incident, node)
+                self.nodes[node] = EmulatedNode(
+                    stack, bench, node, parts[node], carrier_hz, incident
+                )
+            self._cleanup = stack.pop_all()
+
+    def show(self, scene: Scene) -> None:
+        with self._lock:
+            self._channel.show(scene)
+            self.scene = scene
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def _incident(self, node: Node, chain: int) -> Incident:
+        receiver, sender = self.nodes[node], self.nodes[peer_of(node)]
+        listening = {
+            face: multipliers
+            for face, multipliers in receiver.multipliers("rx").items()
+            if receiver.chain_of(face) == chain
+        }
+        tones = []
+        with self._lock:
+            scale = math.sqrt(NOISE_PER_BIN) * self._drift(node)
+            # Face by face, because separate radios do not send on one frequency.
+            for sent_face, sent in sender.multipliers("tx").items():
+                self._channel.radiate(peer_of(node), {sent_face: sent})
+                gain = sum(self._channel.collect(node, *each) for each in listening.items())
+                if gain:
+                    tones += [Tone(hz, a * gain * scale) for hz, a in sender.tones(sent_face)]
+        # The noise arises at the elements, so the weights scale it as they do the signal.
+        noise_share = sum(map(power_of, listening.values())) or 1.0
+        at_if = [receiver.frontend.to_if(tone) for tone in tones]
+        return Incident(at_if, noise_share * noise_density(self._pilot))
+
+    def _drift(self, node: Node) -> float:
+        if self._captures[node] % self._captures_per_slot[node] == 0:
+            self._drifts[node] = self._channel.next_drift(node)
+        self._captures[node] += 1
+        return self._drifts[node]
