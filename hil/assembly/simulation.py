@@ -13,6 +13,7 @@ from hil.bench.schema import Bench
 from hil.calibration.apply import load_calibration
 from hil.sim_backend.array import SimulatedArray
 from hil.sim_backend.channel import Channel
+from hil.sim_backend.paper_batch import PaperBatch
 from hil.sim_backend.truth import Truth
 from hil.training.prober import ArrayProber
 from hil.training.probes import Outcome
@@ -35,6 +36,12 @@ class Simulation:
     def score(self, outcome: Outcome) -> Score | None:
         """The outcome's pair against the best one, as the channel is now."""
         return self._truth.score(outcome.alice, outcome.bob)
+
+    def paper_batch(self) -> PaperBatch | None:
+        """A faster way to run trials of `paper`, on the benches where it gives the same results."""
+        if self.channel.bench.sim.rays or any(self.arrays[n] is not self._bare[n] for n in NODES):
+            return None
+        return PaperBatch(self.channel, self._bare, self.codebooks)
 
     @cached_property
     def _truth(self) -> Truth:

@@ -1,13 +1,15 @@
 """What a sweep keeps in its run folder: its plan, then a tally for each block of trials."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice, product
+from pathlib import PurePath
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct
 
+from hil.bench.section import Decibels
 from hil.errors import InputError
 from hil.limits import MAX_TRIALS
 from hil.records.reader import Run
@@ -26,23 +28,31 @@ class Plan(Struct, frozen=True, kw_only=True):
     `digests` covers all that the results depend on, files included, one table of the bench each.
     """
 
-    snr_db: list[float] | None
-    trials: int
+    snr_db: list[Decibels] | None
+    trials: Annotated[int, Meta(ge=1, le=MAX_TRIALS)]
     vary: dict[str, list[Any]]
     digests: dict[str, str] = {}
 
-    def check(self) -> None:
-        if not 1 <= self.trials <= MAX_TRIALS:
-            raise InputError(f"trials is {self.trials}. Give 1 to {MAX_TRIALS:,} for each point.")
+    def __post_init__(self) -> None:
         lists = self.vary | ({} if self.snr_db is None else {"snr_db": self.snr_db})
         for key, values in lists.items():
             if not values:
-                raise InputError(f"{key} has no values. Give at least one.")
+                raise ValueError(f"{key} has no values")
         if math.prod(map(len, lists.values())) > MAX_POINTS:
-            raise InputError(
-                f"The values of {', '.join(lists)} make more points than the limit of "
-                f"{MAX_POINTS}. Split the sweep."
-            )
+            raise ValueError(f"{' by '.join(lists)} is over the limit of {MAX_POINTS} points")
+
+    @classmethod
+    def of(
+        cls, snr_db: Iterable[float] | None, trials: int, vary: Mapping[str, Iterable[Any]]
+    ) -> "Plan":
+        """From a caller's arguments, which may hold arrays, ranges and paths."""
+        given = {"snr_db": snr_db, "trials": trials, "vary": vary}
+        try:
+            return msgspec.convert(msgspec.to_builtins(given, enc_hook=_plain), cls)
+        except (TypeError, msgspec.ValidationError) as error:
+            problem, _, key = str(error).replace("`", "").partition(" - at $.")
+            place = f"{key}: " if key else ""
+            raise InputError(f"Cannot run this sweep: {place}{problem}. Correct it.") from error
 
     def variants(self) -> list[dict[str, Any]]:
         """Every combination of the varied keys."""
@@ -136,6 +146,12 @@ def value_text(value: object) -> str:
     if value is None:
         return "default"
     return value if isinstance(value, str) else msgspec.json.encode(value).decode()
+
+
+def _plain(value: Any) -> object:
+    if isinstance(value, PurePath):
+        return str(value)
+    return value.tolist() if hasattr(value, "tolist") else list(islice(value, MAX_POINTS + 1))
 
 
 def _entries(run: Run) -> Iterator[dict[str, Any]]:

@@ -1,0 +1,196 @@
+"""Running a block of simulated trials, in whichever process is asked to."""
+
+import hashlib
+import io
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from hil import __version__
+from hil.array.interface import NODES
+from hil.assembly.carrier import carrier_hz
+from hil.assembly.plugins import load_strategy
+from hil.assembly.simulation import Simulation
+from hil.bench.load import load_bench
+from hil.bench.schema import Bench
+from hil.errors import HilError, InputError
+from hil.files.tables import write_rows
+from hil.files.text import read_bytes
+from hil.records.sweep import Tally
+from hil.sim_backend.paper_batch import PaperBatch
+from hil.training.strategies import run_strategy
+from hil.training.trial import Trial
+
+TRIAL_COLUMNS = (
+    *("snr_db", "trial", "slots", "linked", "success", "exact", "loss_db"),
+    *(
+        f"{node}_{column}"
+        for node in NODES
+        for column in ("true_azimuth_deg", "true_elevation_deg", "face", "beam")
+    ),
+)
+
+# A block takes a fraction of a second: long against its messages, and little to lose in a kill.
+_BLOCK_TRIALS = 20
+_BATCH_TRIALS = 500
+_BATCH_WEIGHTS = 2**17
+
+_last_used = threading.local()  # Dask workers run blocks on several threads
+_setting_up = threading.Lock()
+
+
+class Job(msgspec.Struct, frozen=True, kw_only=True):
+    """`cells` are added to each row of the CSV."""
+
+    bench: dict[str, Any]
+    digests: dict[str, str]
+    snr_db: float
+    cells: list[Any]
+    first: int = 0
+    count: int = 0
+
+
+class Answer(msgspec.Struct, frozen=True):
+    tally: Tally | None = None
+    csv: str = ""
+    error: str = ""
+
+
+class Trials:
+    """A bench's trials. Each depends on the seed and on its number, and on no other trial."""
+
+    def __init__(self, bench: Bench) -> None:
+        self.bench = bench
+        _forget_user_code()
+        self._strategy = load_strategy(bench.training.strategy)
+        self.simulation = Simulation(bench)
+
+    @property
+    def block_size(self) -> int:
+        if self._batch:
+            widest = max(
+                max(self.bench.panel(n).size, self.bench.tree(n).narrow_beams) for n in NODES
+            )
+            return min(_BATCH_TRIALS, _BATCH_WEIGHTS // widest)
+        return 1 if self.bench.training.strategy == "exhaustive" else _BLOCK_TRIALS
+
+    def run(self, trials: range, snr_db: float) -> list[Trial]:
+        if self._batch:
+            return self._batch.run(trials, snr_db)
+        return [self.run_one(trial, snr_db) for trial in trials]
+
+    def run_one(self, trial: int, snr_db: float) -> Trial:
+        """Through the strategy and the array interface that hardware uses."""
+        channel = self.simulation.channel
+        channel.restart(trial, snr_db)
+        prober = self.simulation.prober()
+        try:
+            outcome = run_strategy(self._strategy, prober, self.bench.training)
+        except HilError:
+            raise
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            raise InputError(
+                f"The strategy {self.bench.training.strategy} failed in trial {trial} at "
+                f"{snr_db:g} dB with {error!r}, in {place.filename}, line {place.lineno}. Mend it."
+            ) from error
+        score = self.simulation.score(outcome)
+        return Trial(outcome, score, prober.slots, *map(channel.peer_direction_deg, NODES))
+
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """All that the results depend on, with a file's contents in place of its name."""
+        bench = self.bench
+        file, _, function = bench.training.strategy.rpartition(":")
+        code = [Path(file) if file.endswith(".py") else file, function]
+        marks = [mark for book in self.simulation.codebooks.values() for mark in book.fingerprint()]
+        parts = {
+            "array": [bench.node(node).array for node in NODES],
+            "codebook": [bench.codebook, [round(mark, 3) + 0.0 for mark in marks]],
+            "training": [msgspec.structs.replace(bench.training, strategy=function), code],
+            "calibration": bench.calibration,
+            "sim": [bench.sim, carrier_hz(bench)],
+            "the release of qupa-hil": __version__,
+        }
+        return {name: digest(part) for name, part in parts.items()}
+
+    @cached_property
+    def _batch(self) -> PaperBatch | None:
+        return self.simulation.paper_batch() if self.bench.training.strategy == "paper" else None
+
+
+def digest(value: object) -> str:
+    def contents(path: Path) -> str:
+        return hashlib.sha256(read_bytes(path, "file")).hexdigest()
+
+    encoded = msgspec.json.encode(value, enc_hook=contents, order="deterministic")
+    return hashlib.sha256(encoded).hexdigest()[:16]
+
+
+def answer(request: bytes) -> bytes:
+    """From a Job to its Answer, each one line of JSON."""
+    job = msgspec.json.decode(request, type=Job)
+    numbers = range(job.first, job.first + job.count)
+    try:
+        trials = _set_up(job).run(numbers, job.snr_db)
+    except HilError as error:
+        return msgspec.json.encode(Answer(error=str(error)))
+    text = io.StringIO()
+    write_rows(text, ([job.snr_db, n, *_row(trials[n - job.first]), *job.cells] for n in numbers))
+    return msgspec.json.encode(Answer(_tally(trials), text.getvalue()))
+
+
+def _set_up(job: Job) -> Trials:
+    if getattr(_last_used, "key", None) != (job.bench, job.digests):
+        with _setting_up, warnings.catch_warnings(action="ignore"):  # the caller has given them
+            trials = Trials(load_bench(job.bench))
+        if changed := [
+            name for name in job.digests if trials.digests.get(name) != job.digests[name]
+        ]:
+            raise InputError(
+                f"A worker's bench differs from this sweep's in {', '.join(changed)}. Give every "
+                "worker the same files and release, and leave them unchanged while it runs."
+            )
+        _last_used.key, _last_used.trials = (job.bench, job.digests), trials
+    ready: Trials = _last_used.trials
+    return ready
+
+
+def _forget_user_code() -> None:
+    """A notebook or a cluster lives on while the user edits a strategy's file."""
+    for name in [name for name in list(sys.modules) if name.startswith("_hil_user_")]:
+        del sys.modules[name]
+
+
+def _row(trial: Trial) -> list[object]:
+    outcome = trial.outcome
+    return [
+        trial.slots,
+        int(outcome.linked),
+        int(trial.success),
+        int(trial.exact),
+        round(trial.score.loss_db, 6) if trial.score else None,
+        *(trial.alice_true_deg or (None, None)),
+        int(outcome.alice.face),
+        int(outcome.alice.number),
+        *(trial.bob_true_deg or (None, None)),
+        int(outcome.bob.face),
+        int(outcome.bob.number),
+    ]
+
+
+def _tally(trials: Sequence[Trial]) -> Tally:
+    return Tally(
+        trials=len(trials),
+        success=sum(trial.success for trial in trials),
+        exact=sum(trial.exact for trial in trials),
+        linked=sum(bool(trial.outcome.linked) for trial in trials),
+        slots=sum(trial.slots for trial in trials),
+    )
