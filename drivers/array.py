@@ -12,8 +12,6 @@ from hil.array.interface import (
     Capabilities,
     PhasedArray,
     Reading,
-    check_codeword,
-    check_faces,
     power_of,
 )
 from hil.beams.geometry import Weights
@@ -102,10 +100,9 @@ class HardwareArray(PhasedArray):
     def _channels(self, beams: Mapping[int, Weights]) -> dict[Radio, list[int]]:
         if self._closed:
             raise DeviceError("The array is closed. Open it again.")
-        check_faces(self._capabilities, beams)
+        self.validate(beams)
         channels: dict[Radio, list[int]] = {}
-        for face, codeword in beams.items():
-            check_codeword(codeword)
+        for face in beams:
             radio, channel = self._chain(face)
             channels.setdefault(radio, []).append(channel)
         return channels

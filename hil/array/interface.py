@@ -99,6 +99,12 @@ class PhasedArray(ABC):
         """Turn RF off and release the devices."""
         self.silence()
 
+    def validate(self, beams: Mapping[int, Weights]) -> None:
+        """For subclasses: raise InputError for a setting that this array cannot take."""
+        check_faces(self.capabilities, beams)
+        for codeword in beams.values():
+            check_codeword(codeword)
+
     def __enter__(self) -> Self:
         return self
 

@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 
-from hil.array.interface import Node, PhasedArray, Reading, check_faces, peer_of, power_of
+from hil.array.interface import Node, PhasedArray, Reading, peer_of, power_of
 from hil.array.scene import Air
 from hil.beams.codebook import Codebook
 from hil.beams.geometry import Weights
@@ -62,7 +62,7 @@ class Station:
 
     def _codewords(self, setting: tuple[WireBeam, ...]) -> dict[int, Weights]:
         beams = codewords(self.codebook, messages.from_wire(setting, self.codebook.panel.shape))
-        check_faces(self.array.capabilities, beams)
+        self.array.validate(beams)
         return beams
 
     def _read(self, setting: tuple[WireBeam, ...], keep_iq: bool) -> Slot:

@@ -1,0 +1,34 @@
+"""A strategy of your own: a sweep of all narrow beams, one end at a time.
+
+Run it with `hil train --strategy examples/own_strategy.py:sector_sweep`.
+"""
+
+import math
+
+import hil
+
+
+def sector_sweep(prober: hil.Prober, settings: hil.TrainingSettings) -> hil.Outcome:
+    alice_wide = prober.ends["alice"].on_every_face(stage=0, number=1)
+    _, bob = sweep(prober, "bob", "alice", alice_wide)
+    snr, alice = sweep(prober, "alice", "bob", [(bob,)])
+    return hil.Outcome(linked=snr > 30, alice=alice, bob=bob, snr_db=10 * math.log10(snr))
+
+
+def sweep(prober, node, sender, sent_settings):
+    """The best SNR that `node` reads over all its narrow beams, and the beam that reads it."""
+    end = prober.ends[node]
+    tree = end.codebook.tree
+    probes = [
+        hil.Probe(sender, send, receive)
+        for send in sent_settings
+        for number in range(1, tree.narrow_beams + 1)
+        for receive in end.on_every_face(tree.depth, number)
+    ]
+    power, noise, beam = max(
+        reading
+        for m in prober.measure(probes)
+        for reading in zip(m.powers, m.noises, m.probe.receive, strict=True)
+    )
+    prober.explain(node, beam, f"strongest in a sweep of {len(probes)} slots")
+    return power / noise, beam
