@@ -1,0 +1,61 @@
+"""One direction of the link, with the beam that each end holds while the other is probed."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hil.array.interface import Node, peer_of, power_of
+from hil.beams.geometry import Weights
+from hil.calibration.estimate import Readings
+from hil.training.prober import Prober
+from hil.training.probes import CustomBeam, Probe
+
+_THIRDS = np.exp(2j * np.pi * np.arange(3) / 3)
+SLOTS_PER_STEP = len(_THIRDS)
+
+
+class Link:
+    """`beams` holds, for both nodes, the face that looks at the peer and its best known beam."""
+
+    def __init__(self, prober: Prober, sender: Node, beams: dict[Node, CustomBeam]) -> None:
+        self._prober, self._sender = prober, sender
+        self.beams = beams
+        self.slots = 0
+
+    def read(self, node: Node, codewords: Iterable[Weights]) -> Readings:
+        """Try each codeword at `node`, one slot each."""
+        own, other = self.beams[node], self.beams[peer_of(node)]
+        tried = [CustomBeam(own.face, word.reshape(own.weights.shape)) for word in codewords]
+        if node == self._sender:
+            taken = self._prober.measure(Probe(node, (beam,), (other,)) for beam in tried)
+            applied = [m.sent_weights[0] for m in taken]
+        else:
+            taken = self._prober.measure(Probe(self._sender, (other,), (beam,)) for beam in tried)
+            applied = [m.received_weights[0] for m in taken]
+            applied = [weights / np.sqrt(power_of(weights)) for weights in applied]
+        self.slots += len(taken)
+        return Readings(
+            np.array(applied).reshape(len(taken), -1).conj(),
+            np.sqrt([m.powers[0] for m in taken]),
+            np.array([m.noises[0] for m in taken]),
+        )
+
+    def aim(self, node: Node, response: Weights) -> None:
+        """Hold the beam that brings the elements of this response into phase."""
+        face, shape = self.beams[node].face, self.beams[node].weights.shape
+        self.beams[node] = CustomBeam(face, np.exp(1j * np.angle(response)).reshape(shape))
+
+    def strengthen(self, steps: dict[Node, int]) -> None:
+        """Gain signal with no calibration: turn one group of elements a step to its best phase.
+
+        The nodes take turns, since either may start in a null.
+        """
+        sizes = {node: self.beams[node].weights.size for node in steps}
+        groups = {node: min(steps[node] + 1, sizes[node]) for node in steps}
+        for group in range(1, max(groups.values())):
+            for node in (node for node in steps if group < groups[node]):
+                beam = self.beams[node].weights.ravel()
+                members = np.arange(beam.size) % groups[node] == group
+                readings = self.read(node, [beam * np.where(members, t, 1) for t in _THIRDS])
+                best = np.exp(1j * np.angle(readings.amplitudes**2 @ _THIRDS))
+                self.aim(node, beam * np.where(members, best, 1))

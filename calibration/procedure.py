@@ -1,0 +1,232 @@
+"""Calibrating both nodes: which face looks at the peer when, and how the faces are levelled.
+
+The link's gain is read just before a node turns and again just after, so each face's level
+follows from the last one's. That takes no turn of its own, and slow drift cancels.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.array.interface import MODES, NODES, Mode, Node, peer_of
+from hil.array.positioner import Positioner
+from hil.beams.geometry import Panel, Weights, face_azimuth_deg, to_db, wrap_deg
+from hil.bench.sim_schema import Direction
+from hil.calibration.estimate import Readings
+from hil.calibration.face import Outcome, measure_face
+from hil.calibration.files import FaceErrors, Place, now, typical_amplitude
+from hil.calibration.link import SLOTS_PER_STEP, Link
+from hil.calibration.methods import METHODS, MethodName, random_codewords
+from hil.errors import HilWarning, InputError, NoLinkError
+from hil.training.prober import Prober
+from hil.training.probes import CustomBeam
+
+_SLOTS_PER_ELEMENT = 5, 256
+_MAX_PROBE_WEIGHTS = 2**24
+_SEARCH_SLOTS_PER_ELEMENT = 0.75
+_MAX_SEARCH_STEPS = 64
+_STALE_CHECK_SLOTS = 6
+_STALE_MISFIT = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """`peers` gives each node's view of the other from home. `known` holds earlier results."""
+
+    places: Sequence[Place]
+    peers: Mapping[Node, Direction]
+    known: Mapping[Place, FaceErrors]
+    method: MethodName = "random"
+    slots_per_element: int = 8
+    seed: int = 1
+
+
+def check_request(panels: Mapping[Node, Panel], method: str, slots_per_element: int) -> None:
+    """Refuse at once what the procedure cannot do for these nodes."""
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Use {' or '.join(METHODS)}.")
+    low, high = _SLOTS_PER_ELEMENT
+    if not low <= slots_per_element <= high:
+        raise InputError(f"--slots-per-element is {slots_per_element}. Give {low} to {high}.")
+    for node, panel in panels.items():
+        if panel.size == 2:
+            raise InputError(
+                f"{node}'s faces have two elements, and power cannot tell which is the stronger. "
+                "Calibrate the other node alone, with --node."
+            )
+        if panel.size**2 * slots_per_element > _MAX_PROBE_WEIGHTS:
+            raise InputError(
+                f"{node}'s {panel.size} elements a face, squared, times {slots_per_element} slots "
+                f"an element is over the limit of {_MAX_PROBE_WEIGHTS}. Lower array.ny, array.nz "
+                "or --slots-per-element."
+            )
+
+
+def calibrate_faces(prober: Prober, positioner: Positioner, plan: Plan) -> Iterator[FaceErrors]:
+    """Yield each of the plan's places as it is finished. The nodes are left turned."""
+    return _Tour(prober, positioner, plan).run() if plan.places else iter(())
+
+
+class _Tour:
+    def __init__(self, prober: Prober, positioner: Positioner, plan: Plan) -> None:
+        self._prober, self._positioner, self._plan = prober, positioner, plan
+        self._random = np.random.default_rng([plan.seed, *b"calibration"])
+        self._steering = {
+            node: end.codebook.panel.steering(0.0, plan.peers[node].elevation_deg)
+            for node, end in prober.ends.items()
+        }
+        self._responses = {
+            place: (face.errors * self._steering[place.node]).ravel()
+            for place, face in plan.known.items()
+            if place not in plan.places
+        }
+        senders = {p.node if p.mode == "tx" else peer_of(p.node) for p in plan.places}
+        self._links = {node: Link(prober, node, {}) for node in NODES if node in senders}
+        self._measured: set[Place] = set()
+
+    def run(self) -> Iterator[FaceErrors]:
+        routes = {node: self._route(node) for node in NODES}
+        for node in NODES:
+            self._turn(node, routes[node][0])
+        for sender in self._links:
+            yield from self._begin(sender)
+        for node in NODES:
+            for face in routes[node][1:]:
+                yield from self._move_on(node, face)
+
+    def _route(self, node: Node) -> list[int]:
+        """The faces to do, ending nearest home, behind a finished one to level them against."""
+        faces = sorted(self._prober.ends[node].faces, key=lambda f: abs(self._angle_deg(node, f)))
+        wanted = {place.face for place in self._plan.places if place.node == node}
+        modes = {place.mode for place in self._plan.places if place.node == node} or set(MODES)
+        count = len(faces)
+        route = sorted(wanted, key=lambda face: (face - faces[0] - 1) % count)
+
+        def finished(face: int) -> int:
+            return sum(Place(node, face, mode) in self._responses for mode in modes)
+
+        anchor = max(faces, key=finished)
+        if finished(anchor) or not route:
+            return [anchor, *(face for face in route if face != anchor)]
+        return route
+
+    def _angle_deg(self, node: Node, face: int) -> float:
+        return float(wrap_deg(self._plan.peers[node].azimuth_deg - face_azimuth_deg(face)))
+
+    def _turn(self, node: Node, face: int) -> None:
+        self._positioner.turn(node, self._angle_deg(node, face))
+        for sender, link in self._links.items():
+            link.beams[node] = CustomBeam(face, self._steering[node])
+            if (place := Place(node, face, _mode(node, sender))) in self._responses:
+                link.aim(node, self._responses[place])
+
+    def _place(self, node: Node, sender: Node) -> Place:
+        return Place(node, self._links[sender].beams[node].face, _mode(node, sender))
+
+    def _begin(self, sender: Node) -> Iterator[FaceErrors]:
+        """The first faces, where neither end may have a beam. The first done serves the second."""
+        link = self._links[sender]
+        ends = [self._place(node, sender) for node in (sender, peer_of(sender))]
+        due = [place for place in ends if place in self._plan.places]
+        first = (due or [p for p in self._plan.places if (p.node, p.mode) in _sides(ends)])[0].node
+        elements = sum(self._steering[p.node].size for p in due) or self._steering[first].size
+        steps = int(_SEARCH_SLOTS_PER_ELEMENT * elements / SLOTS_PER_STEP)
+        steps = min(max(steps, 2), _MAX_SEARCH_STEPS)
+        own_steps = max(steps // 4, 1)
+        link.strengthen({first: own_steps, peer_of(first): steps - own_steps})
+        search_slots = link.slots
+        for place in due:
+            share = -(-search_slots * self._steering[place.node].size // elements)
+            yield self._measure(link, place, share, None)
+
+    def _move_on(self, node: Node, face: int) -> Iterator[FaceErrors]:
+        links = {
+            sender: link
+            for sender, link in self._links.items()
+            if Place(node, face, _mode(node, sender)) in self._plan.places
+        }
+        started = {sender: link.slots for sender, link in links.items()}
+        gains = {sender: self._link_gain(node, sender) for sender in links}
+        self._turn(node, face)
+        size = self._steering[node].size
+        count = min(max(size // 2, 3), 12)
+        openings = {
+            sender: (link.read(node, random_codewords(count, size, self._random)), gain)
+            for sender, link in links.items()
+            if (gain := gains[sender])
+        }
+        for sender, link in links.items():
+            spent = link.slots - started[sender]
+            yield self._measure(link, self._place(node, sender), spent, openings.get(sender))
+
+    def _link_gain(self, node: Node, sender: Node) -> float | None:
+        """The amplitude that an element at level 0 dB gives now, read through the present face."""
+        link, place = self._links[sender], self._place(node, sender)
+        response = self._responses.get(place)
+        if response is None:
+            return None
+        gain = link.read(node, [response / np.abs(response)]).link_gain(response)
+        if place in self._measured:
+            return gain
+        fresh = link.read(node, random_codewords(_STALE_CHECK_SLOTS, response.size, self._random))
+        misfit = fresh.amplitudes - fresh.expected(gain * fresh.rows @ response)
+        if np.linalg.norm(misfit) < _STALE_MISFIT * np.linalg.norm(fresh.amplitudes):
+            return gain
+        warnings.warn(
+            f"{place} no longer fits its earlier calibration, so the new faces are not levelled "
+            f"against it. Calibrate all of {node}'s faces again.",
+            HilWarning,
+            stacklevel=2,
+        )
+        return None
+
+    def _measure(
+        self, link: Link, place: Place, spent: int, opening: tuple[Readings, float] | None
+    ) -> FaceErrors:
+        """`opening` holds the readings from just after the turn, and the gain from just before."""
+        plan, steering, started = self._plan, self._steering[place.node], link.slots
+        slots = plan.slots_per_element * steering.size - spent
+        try:
+            outcome = measure_face(
+                link, place.node, steering, METHODS[plan.method], slots, self._random
+            )
+        except NoLinkError as error:
+            raise NoLinkError(f"The calibration of {place} is refused. {error}") from None
+        scale = 1 / typical_amplitude(np.abs(outcome.response))
+        if opening:
+            scale = opening[0].link_gain(outcome.response) / opening[1] or scale
+        self._responses[place] = scale * outcome.response
+        self._measured.add(place)
+        errors = self._responses[place].reshape(steering.shape) / steering
+        return _describe(place, errors, outcome, plan, spent + link.slots - started)
+
+
+def _mode(node: Node, sender: Node) -> Mode:
+    return "tx" if node == sender else "rx"
+
+
+def _sides(places: Sequence[Place]) -> set[tuple[Node, Mode]]:
+    return {(place.node, place.mode) for place in places}
+
+
+def _describe(
+    place: Place, errors: Weights, outcome: Outcome, plan: Plan, slots: int
+) -> FaceErrors:
+    def elements(marked: NDArray[np.bool_]) -> list[tuple[int, int]]:
+        return [(r + 1, c + 1) for r, c in np.argwhere(marked.reshape(errors.shape)).tolist()]
+
+    return FaceErrors(
+        **place._asdict(),
+        date=now(),
+        method=plan.method,
+        slots=slots,
+        peer_elevation_deg=plan.peers[place.node].elevation_deg,
+        quality=outcome.quality,
+        dead=elements(outcome.dead),
+        weak=elements(outcome.weak),
+        gain_db=to_db(np.abs(errors) ** 2).round(3).tolist(),
+        phase_deg=np.angle(errors * errors.sum().conj(), deg=True).round(3).tolist(),
+    )

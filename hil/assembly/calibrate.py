@@ -1,0 +1,198 @@
+"""A calibration run: the bench's nodes and positioner, the procedure, its file and its record."""
+
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import msgspec
+
+from hil.array.interface import MODES, NODES, Mode, Node
+from hil.assembly.carrier import carrier_hz
+from hil.assembly.session import Session, open_session
+from hil.assembly.terms import agreed_terms
+from hil.beams.geometry import FACE_HALF_WIDTH_DEG, in_sector
+from hil.bench.load import BenchSource, load_bench
+from hil.bench.schema import Backend, Bench, CalibrationSettings
+from hil.bench.sim_schema import Direction
+from hil.calibration.apply import identify
+from hil.calibration.files import ElementFile, FaceErrors, Place, StateFile, now, read_calibration
+from hil.calibration.methods import MethodName
+from hil.calibration.procedure import Plan, calibrate_faces, check_request
+from hil.calibration.store import Store
+from hil.errors import InputError, NoLinkError
+from hil.training.prober import Observer
+
+
+class CalibrationResult(msgspec.Struct, frozen=True, kw_only=True):
+    """`slots` are this run's. Of `faces`, the first `resumed` are from an interrupted run.
+
+    `backup` is where the file that was at `out` has been kept.
+    """
+
+    slots: int
+    faces: list[FaceErrors]
+    resumed: int
+    out: str
+    backup: str | None
+    backend: str
+    duration_s: float
+    run: str
+
+
+def calibrate(
+    bench: BenchSource,
+    out: str | os.PathLike[str],
+    *,
+    backend: Backend | None = None,
+    nodes: Sequence[Node] = (),
+    faces: Sequence[int] = (),
+    modes: Sequence[Mode] = (),
+    method: MethodName = "random",
+    slots_per_element: int = 8,
+    restart: bool = False,
+    watch: Observer | None = None,
+    on_face: Callable[[FaceErrors], None] | None = None,
+) -> CalibrationResult:
+    """Measure the elements' errors over the air, and write them to `out` and to a run record.
+
+    `nodes`, `faces` and `modes` narrow the run. It resumes an interrupted one unless `restart`.
+    A poor fit raises NoLinkError, and leaves `out` as it was.
+    """
+    bench, out = load_bench(bench), Path(out)
+    backend = backend or bench.default_backend
+    places = _places(bench, nodes or NODES, faces, modes or MODES)
+    check_request({p.node: bench.panel(p.node) for p in places}, method, slots_per_element)
+    if backend == "hardware":
+        _require_peers(bench)
+    with open_session(_without_old_results(bench, out), backend, calibrated=False) as session:
+        peers = {node: _peer(session, node) for node in NODES}
+        store = Store(out, _blank_file(session, peers), restart)
+        done = [store.finished[place] for place in places if place in store.finished]
+        resumed = len(done)
+        plan = Plan(
+            places=[place for place in places if place not in store.finished],
+            peers=peers,
+            known=store.faces_in([*bench.calibration.files, out]) | store.finished,
+            method=method,
+            slots_per_element=slots_per_element,
+            seed=bench.sim.seed,
+        )
+        with session.record("calibrate") as run, session.positioner() as positioner:
+            if watch:
+                session.prober.watch(watch)
+            for face in done:
+                run.add_entry(face)
+            for face in calibrate_faces(session.prober, positioner, plan):
+                store.add(face)
+                run.add_entry(face)
+                done.append(face)
+                if on_face:
+                    on_face(face)
+            session.prober.silence()
+            backup = store.commit()
+            result = CalibrationResult(
+                slots=session.prober.slots,
+                faces=done,
+                resumed=resumed,
+                out=str(out),
+                backup=str(backup) if backup else None,
+                backend=backend,
+                duration_s=run.elapsed_s,
+                run=str(run.folder),
+            )
+            run.finish(result)
+            for node in NODES:
+                positioner.turn(node, 0.0)
+    return result
+
+
+def _places(
+    bench: Bench, nodes: Sequence[Node], faces: Sequence[int], modes: Sequence[Mode]
+) -> list[Place]:
+    possible = [
+        Place(node, face + 1, mode)
+        for node in NODES
+        for face in range(bench.node(node).array.faces)
+        for mode in MODES
+    ]
+    places = [
+        place
+        for place in possible
+        if place.node in nodes and place.mode in modes and (not faces or place.face in faces)
+    ]
+    for key, asked in (("node", nodes), ("mode", modes), ("face", faces)):
+        if unknown := set(asked) - {getattr(place, key) for place in places}:
+            choices = dict.fromkeys(str(getattr(place, key)) for place in possible)
+            raise InputError(
+                f"There is no {key} {unknown.pop()!r} to calibrate here. "
+                f"The bench has {', '.join(choices)}."
+            )
+    return places
+
+
+def _without_old_results(bench: Bench, out: Path) -> Bench:
+    """The bench for nodes that must start even if their calibration is stale or yet to come."""
+
+    def is_out(path: Path) -> bool:
+        return path.resolve() == out.resolve()
+
+    def is_table(path: Path) -> bool:
+        try:
+            return isinstance(read_calibration(path), StateFile)
+        except InputError:
+            if is_out(path):
+                return False
+            raise
+
+    files = [path for path in bench.calibration.files if path.exists() or not is_out(path)]
+    tables = list(filter(is_table, files))
+    named = [path for node in NODES if (path := bench.node(node).array.state_table)]
+    if any(map(is_out, [*tables, *named])):
+        raise InputError(f"{out} is this bench's state table. Give --out another name.")
+    # Nodes that are already running have loaded the whole list, and will compare theirs with it.
+    kept = files if bench.alice.address or bench.bob.address else tables
+    return msgspec.structs.replace(bench, calibration=CalibrationSettings(files=tuple(kept)))
+
+
+def _require_peers(bench: Bench) -> None:
+    for node in NODES:
+        if bench.node(node).peer is None:
+            raise InputError(
+                f"Calibration needs the direction in which {node}, at home, sees its peer. Add "
+                f"peer = {{ azimuth_deg = 0, elevation_deg = 0 }} with your angles under [{node}], "
+                f"or give --{node}-peer AZIMUTH,ELEVATION."
+            )
+
+
+def _peer(session: Session, node: Node) -> Direction:
+    peer = session.bench.node(node).peer
+    if peer is None:
+        angles = session.simulation.channel.peer_direction_deg(node) if session.simulation else None
+        if angles is None:
+            raise NoLinkError("The scene has no path between the nodes. Choose another step.")
+        peer = Direction(azimuth_deg=angles[0], elevation_deg=angles[1])
+    if not in_sector(0.0, peer.elevation_deg):
+        raise InputError(
+            f"{node} sees its peer at {peer.elevation_deg:.1f} degrees of elevation, and a face "
+            f"covers {FACE_HALF_WIDTH_DEG:g} either way. Raise or lower a node, then set "
+            f"{node}.peer."
+        )
+    return peer
+
+
+def _blank_file(session: Session, peers: dict[Node, Direction]) -> ElementFile:
+    bench, simulated = session.bench, session.backend != "hardware"
+    terms = [agreed_terms(bench, node, simulated) for node in NODES]
+    setup = msgspec.json.encode([session.backend, peers, terms])
+    return ElementFile(
+        date=now(),
+        carrier_hz=carrier_hz(bench),
+        backend=session.backend,
+        setup=hashlib.sha256(setup).hexdigest()[:16],
+        arrays={
+            node: identify(bench, node, end.capabilities.devices)
+            for node, end in session.prober.ends.items()
+        },
+        faces=[],
+    )

@@ -1,0 +1,86 @@
+"""hil calibrate."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+from cyclopts import Parameter
+
+from hil.array.interface import Mode, Node
+from hil.assembly import calibrate as assembly
+from hil.calibration.files import FaceErrors
+from hil.calibration.methods import MethodName
+from hil.cli.calibration import backup_note, face_summary, face_table
+from hil.cli.options import DEFAULT_RUN_OPTIONS, BackendChoice, BenchFile, RunOptions
+from hil.cli.output import Output, progress
+from hil.errors import InputError
+
+Peer = Annotated[
+    str | None,
+    Parameter(
+        help="AZIMUTH,ELEVATION in degrees: where this node, at home, sees the other.",
+        allow_leading_hyphen=True,
+    ),
+]
+
+
+def calibrate(
+    bench: BenchFile = None,
+    /,
+    *,
+    out: Annotated[Path, Parameter(help="The file to write. An earlier one is kept.")],
+    backend: BackendChoice = None,
+    node: Annotated[tuple[Node, ...], Parameter(help="Only this node.")] = (),
+    face: Annotated[tuple[int, ...], Parameter(help="Only this face. May be repeated.")] = (),
+    mode: Annotated[tuple[Mode, ...], Parameter(help="Only sending, or only receiving.")] = (),
+    method: Annotated[MethodName, Parameter(help="All elements at once, or in turn.")] = "random",
+    slots_per_element: Annotated[int, Parameter(help="For each face and mode.")] = 8,
+    alice_peer: Peer = None,
+    bob_peer: Peer = None,
+    restart: Annotated[bool, Parameter(help="Do not resume an interrupted run.")] = False,
+    options: RunOptions = DEFAULT_RUN_OPTIONS,
+) -> Output:
+    peers = {"alice.peer": _direction("alice", alice_peer), "bob.peer": _direction("bob", bob_peer)}
+    with progress("Calibrating", "slots") as advance:
+        result = assembly.calibrate(
+            options.load(bench, peers),
+            out,
+            backend=backend,
+            nodes=node,
+            faces=face,
+            modes=mode,
+            method=method,
+            slots_per_element=slots_per_element,
+            restart=restart,
+            watch=lambda _: advance(1),
+            on_face=_announce,
+        )
+    resumed = f" An interrupted run had finished {result.resumed} of these." * bool(result.resumed)
+    lines = [
+        "",
+        face_table(result.faces),
+        "",
+        f"Calibrated in {result.slots:,} slots ({method} method, {result.backend} backend)."
+        + resumed,
+        f"Wrote {out}.{backup_note(result.backup)} List it in [calibration] files to use it.",
+        f"Record: {result.run}",
+    ]
+    data = msgspec.structs.asdict(result) | {"faces": list(map(face_summary, result.faces))}
+    return Output(data, "\n".join(lines))
+
+
+def _announce(face: FaceErrors) -> None:
+    print(f"{face.place}: within {face.quality.residual_deg:.2f} deg rms", file=sys.stderr)
+
+
+def _direction(node: Node, text: str | None) -> dict[str, float] | None:
+    if text is None:
+        return None
+    try:
+        azimuth_deg, elevation_deg = map(float, text.split(","))
+    except ValueError:
+        raise InputError(
+            f"--{node}-peer is {text!r}. Write AZIMUTH,ELEVATION in degrees, as in 30,-5."
+        ) from None
+    return {"azimuth_deg": azimuth_deg, "elevation_deg": elevation_deg}

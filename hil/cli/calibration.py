@@ -1,0 +1,154 @@
+"""hil calibration import and hil calibration show."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+from cyclopts import Parameter
+
+from hil.calibration.files import (
+    ElementFile,
+    FaceErrors,
+    StateFile,
+    read_calibration,
+    save_calibration,
+)
+from hil.calibration.state_import import import_states
+from hil.cli.options import Json
+from hil.cli.output import Output
+from hil.errors import InputError
+from hil.files.element_errors import COLUMNS
+from hil.files.tables import csv_text
+
+Column = Annotated[str | None, Parameter(help="A CSV's heading, where several could be meant.")]
+
+_ROW = "{:<7}{:<6}{:<6}{:>9}{:>7}{:>13}{:>8}{:>8}"
+
+
+def import_table(
+    path: Annotated[Path, Parameter(help="A folder of Touchstone files, or a CSV.")],
+    /,
+    *,
+    out: Annotated[Path, Parameter(help="The file to write. An earlier one is kept.")],
+    frequency_ghz: Annotated[float | None, Parameter(help="Where the shifter works.")] = None,
+    phase_column: Column = None,
+    state_column: Column = None,
+    gain_column: Column = None,
+    json: Json = False,
+) -> Output:
+    if out.resolve() == path.resolve():
+        raise InputError(f"--out is {path}, the measurements themselves. Give another name.")
+    table = import_states(
+        path,
+        frequency_ghz,
+        phase_column=phase_column,
+        state_column=state_column,
+        gain_column=gain_column,
+    )
+    backup = save_calibration(out, table)
+    data = {"out": str(out), "backup": backup and str(backup), "states": len(table.states)}
+    return Output(data, f"{_describe_states(table)}\nWrote {out}.{backup_note(backup)}")
+
+
+def show(
+    file: Annotated[Path, Parameter(help="A calibration, or a state table.")],
+    /,
+    *,
+    csv: Annotated[bool, Parameter(help="Print every measured error, or state, as CSV.")] = False,
+    plots: Annotated[Path | None, Parameter(help="A folder for its plots.")] = None,
+    json: Json = False,
+) -> Output:
+    if csv and json:
+        raise InputError("--csv and --json each take the whole output. Give one.")
+    calibration = read_calibration(file)
+    if isinstance(calibration, StateFile):
+        text = _states_csv(calibration) if csv else _describe_states(calibration)
+    else:
+        text = _errors_csv(calibration) if csv else _describe_elements(calibration)
+    written = _plot(calibration, plots) if plots else []
+    if not csv:
+        text += "".join(f"\nWrote {path}" for path in written)
+    return Output(calibration, text.rstrip("\n"))
+
+
+def backup_note(backup: object) -> str:
+    return f" The earlier file is now {backup}." if backup else ""
+
+
+def face_summary(face: FaceErrors) -> dict[str, Any]:
+    facts = {"level_db": face.level_db, "slots": face.slots, "dead": face.dead, "weak": face.weak}
+    return face.place._asdict() | msgspec.structs.asdict(face.quality) | facts
+
+
+def face_table(faces: Sequence[FaceErrors]) -> str:
+    lines = [
+        f"{'':19}{'Residual, rms':>16}{'Gain, dB':>21}{'Level':>8}",
+        _ROW.format("Node", "Face", "Mode", "deg", "dB", "before", "after", "dB"),
+    ]
+    faults = []
+    for face in sorted(faces, key=lambda face: (face.node, face.face, face.mode == "rx")):
+        quality = face.quality
+        residuals = (f"{value:.2f}" for value in (quality.residual_deg, quality.residual_db))
+        gains = (quality.gain_before_db, quality.gain_after_db, face.level_db)
+        lines.append(_ROW.format(*face.place, *residuals, *(f"{gain:z.1f}" for gain in gains)))
+        for kind, elements in (("Dead", face.dead), ("Weak", face.weak)):
+            if elements:
+                names = "; ".join(f"row {row} column {column}" for row, column in elements)
+                faults.append(f"{kind} on {face.place}: {names}")
+    return "\n".join([*lines, *(faults or ["No element is dead or weak."])])
+
+
+def _describe_elements(file: ElementFile) -> str:
+    lines = [f"Element errors at {file.carrier_hz / 1e9:g} GHz, {file.backend}, {file.date}"]
+    for node, array in file.arrays.items():
+        lines.append(f"  {node}: {array}")
+        lines += [f"    {name}: {identity}" for name, identity in array.devices.items()]
+    return "\n".join([*lines, "", face_table(file.faces)])
+
+
+def _describe_states(file: StateFile) -> str:
+    states, gain_db, phase_deg = file.columns()
+    around = np.sort(phase_deg % 360)
+    gap_deg = np.diff(around, append=around[0] + 360).max()
+    where = f" at {file.carrier_hz / 1e9:g} GHz" if file.carrier_hz else ""
+    return (
+        f"State table from {file.source}{where}, {file.date}\n"
+        f"  {len(states)} states, from {states[0]:g} to {states[-1]:g}\n"
+        f"  Phase covers {360 - gap_deg:.1f} deg; the widest gap is {gap_deg:.1f} deg\n"
+        f"  Gain is from {gain_db.min():.2f} to {gain_db.max():.2f} dB"
+    )
+
+
+def _states_csv(file: StateFile) -> str:
+    rows = [
+        (int(s.state) if s.state.is_integer() else s.state, s.gain_db, s.phase_deg)
+        for s in file.states
+    ]
+    return csv_text(("state", "gain_db", "phase_deg"), rows)
+
+
+def _errors_csv(file: ElementFile) -> str:
+    rows = [
+        (*face.place, row + 1, column + 1, face.gain_db[row][column], face.phase_deg[row][column])
+        for face in file.faces
+        for row, column in np.ndindex(face.errors.shape)
+    ]
+    return csv_text(COLUMNS, rows)
+
+
+def _plot(file: ElementFile | StateFile, folder: Path) -> list[Path]:
+    from hil.plots import calibration as plots
+    from hil.plots.style import save_figure
+
+    if isinstance(file, StateFile):
+        return save_figure(plots.state_figure(*file.columns()), folder / "states.png")
+    written = []
+    for node, array in file.arrays.items():
+        own = [face for face in file.faces if face.node == node]
+        if faces := msgspec.convert(msgspec.to_builtins(own), list[plots.MeasuredFace]):
+            beams = plots.beam_figure(faces, array.spacing_wavelengths)
+            written += save_figure(plots.error_figure(faces), folder / f"{node}-errors.png")
+            written += save_figure(beams, folder / f"{node}-beams.png")
+    return written
