@@ -1,0 +1,290 @@
+"""Beam patterns: worked out from the codebook, or measured over the air."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import structs
+
+from hil.array.interface import Mode, Node, peer_of
+from hil.assembly.session import Session, open_session
+from hil.assembly.simulation import Simulation
+from hil.beams.codebook import Codebook
+from hil.beams.geometry import FACE_HALF_WIDTH_DEG, face_azimuth_deg, to_db, wrap_deg
+from hil.beams.pattern import best_gains, edges_deg, nearest_face, row_at
+from hil.bench.load import BenchSource, load_bench
+from hil.bench.schema import Backend, Bench
+from hil.errors import HilWarning, InputError, NoLinkError
+from hil.experiments.cut import Applied, Cut, PatternResult, Point, Selection, Setup, read_pattern
+from hil.files.text import write_bytes
+from hil.records.reader import open_run
+from hil.records.writer import RunWriter, start_run
+from hil.training.detection import Peak
+from hil.training.prober import Prober
+from hil.training.probes import Beam, CustomBeam, Probe
+
+DEFAULT_STEP_DEG = 2.0
+_FINEST_STEP_DEG = 0.05
+# Under this SNR, noise alone moves a reading by about 1 dB rms or more.
+_TRUSTED_SNR_DB = 16.0
+
+
+class _Stop(NamedTuple):
+    """With the table at `turn_deg`, `face` sees the peer at `azimuth_deg` in the node's frame."""
+
+    turn_deg: float
+    azimuth_deg: float
+    face: int
+
+
+def draw_pattern(
+    bench: BenchSource = None,
+    *,
+    node: Node = "alice",
+    face: int | None = None,
+    stage: int | None = None,
+    beams: Sequence[int] = (),
+) -> PatternResult:
+    """Record the ideal pattern of some beams; by default all narrow ones, on every face.
+
+    No device is opened. `report` draws the run.
+    """
+    bench = load_bench(bench)
+    selection = _select(bench, node, face, stage, beams)
+    ends = Simulation(bench).prober().ends
+    with start_run("pattern", bench, "sim", ends) as run:
+        run.add_entry(selection)
+        peak_db, worst_db = _gain_range_db(ends[node].codebook, selection)
+        result = PatternResult(
+            **structs.asdict(selection),
+            measured=False,
+            peak_gain_db=peak_db,
+            worst_gain_db=worst_db,
+            run=str(run.folder),
+        )
+        run.finish(result)
+    return result
+
+
+def measure_pattern(
+    bench: BenchSource = None,
+    *,
+    backend: Backend | None = None,
+    node: Node = "alice",
+    face: int | None = None,
+    stage: int | None = None,
+    beams: Sequence[int] = (),
+    mode: Mode = "rx",
+    from_deg: float | None = None,
+    to_deg: float | None = None,
+    step_deg: float = DEFAULT_STEP_DEG,
+    advance: Callable[[int], None] | None = None,
+) -> PatternResult:
+    """Turn `node` while its peer holds a beam on it, and compare the cut with the prediction.
+
+    The beams are by default those at the peer's elevation, and the azimuths all that the faces
+    serve. `advance` is called with 1 after each angle.
+    """
+    bench = load_bench(bench)
+    selection = _select(bench, node, face, stage, beams)
+    azimuths_deg = _azimuths_deg(selection.faces, from_deg, to_deg, step_deg)
+    with open_session(bench, backend) as session:
+        home_deg, elevation_deg = _peer_direction_deg(session, node)
+        held = _beam_towards_peer(session, peer_of(node))
+        row = row_at(bench.tree(node), selection.stage, elevation_deg)
+        if not beams:
+            selection = structs.replace(selection, beams=tuple(row))
+        elif missed := [beam for beam in selection.beams if beam not in row]:
+            _warn(
+                f"The cut, at the peer's elevation of {elevation_deg:.1f} deg, misses the cell of "
+                f"beam {missed[0]}. It crosses beams {row[0]} to {row[-1]}."
+            )
+        with session.positioner() as positioner, session.record("pattern") as run:
+            run.add_entry(selection)
+            run.add_entry(Setup(mode, elevation_deg, bench.sim.element == "cosine"))
+            reader = _Reader(session.prober, run, selection, mode, held)
+            for stop in _stops(selection.faces, azimuths_deg, home_deg):
+                positioner.turn(node, stop.turn_deg)
+                reader.read(stop)
+                if advance:
+                    advance(1)
+            session.prober.silence()
+            positioner.turn(node, 0)
+            if not reader.heard:
+                raise NoLinkError(
+                    f"No pilot was heard at any angle (record: {run.folder}). Check the path, "
+                    "alice.peer and bob.peer; `hil doctor` tests the pilot."
+                )
+            return _finish(run, session.prober.slots)
+
+
+def _select(
+    bench: Bench, node: Node, face: int | None, stage: int | None, beams: Sequence[int]
+) -> Selection:
+    depth, faces = bench.tree(node).depth, range(1, bench.node(node).array.faces + 1)
+    stage = depth if stage is None else stage
+    if face is not None and face not in faces:
+        raise InputError(f"{node} has no face {face}. Use 1 to {faces[-1]}.")
+    if not 0 <= stage <= depth:
+        raise InputError(f"{node}'s codebook has no stage {stage}. Use 0 to {depth}.")
+    for beam in beams:
+        if not 1 <= beam <= 2**stage:
+            raise InputError(f"Stage {stage} has no beam {beam}. Use 1 to {2**stage}.")
+    numbers = sorted(set(map(int, beams))) or range(1, 2**stage + 1)
+    return Selection(node, (face,) if face else tuple(faces), stage, tuple(numbers))
+
+
+def _gain_range_db(codebook: Codebook, selection: Selection) -> tuple[float, float]:
+    """The highest and lowest gain of the best selected beam, within the selected beams' cells."""
+    rows, columns = codebook.tree.shapes[selection.stage]
+    # An even count of steps puts every cell's centre and corners on the grid.
+    up, across = max(128 // rows, 2), max(128 // columns, 2)
+    codewords = codebook.stages[selection.stage][np.array(selection.beams) - 1]
+    gains = best_gains(codebook.panel, codewords, edges_deg(columns * across), edges_deg(rows * up))
+    inside = np.zeros(gains.shape, dtype=bool)
+    for row, column in (divmod(beam - 1, columns) for beam in selection.beams):
+        inside[row * up : (row + 1) * up + 1, column * across : (column + 1) * across + 1] = True
+    return float(to_db(gains[inside].max())), float(to_db(gains[inside].min()))
+
+
+def _azimuths_deg(
+    faces: Sequence[int], from_deg: float | None, to_deg: float | None, step_deg: float
+) -> list[float]:
+    if not _FINEST_STEP_DEG <= step_deg <= 90:
+        raise InputError(f"The step is {step_deg:g} deg. Use {_FINEST_STEP_DEG} to 90.")
+    # Half a step in, since on a seam it is chance which face sees the peer.
+    reach_deg = FACE_HALF_WIDTH_DEG - step_deg / 2
+    first = face_azimuth_deg(faces[0]) - reach_deg if from_deg is None else from_deg
+    last = face_azimuth_deg(faces[-1]) + reach_deg if to_deg is None else to_deg
+    if not 0 <= last - first <= 360:
+        raise InputError(
+            f"The cut runs from {first:g} to {last:g} deg. Make it rise by 360 or less, "
+            "as from -60 to 60."
+        )
+    azimuths_deg = first + step_deg * np.arange(math.floor((last - first) / step_deg + 1e-9) + 1)
+    in_front = np.abs(nearest_face(faces, azimuths_deg)[1]) <= 90
+    if not in_front.any():
+        raise InputError(
+            f"Azimuths {first:g} to {last:g} deg lie behind the array. "
+            f"Face {faces[0]} looks at {face_azimuth_deg(faces[0]):g} deg: choose some near it."
+        )
+    return list(azimuths_deg[in_front].round(9).tolist())
+
+
+def _stops(faces: Sequence[int], azimuths_deg: list[float], home_deg: float) -> list[_Stop]:
+    """In one pass and within half a turn of home, so that no cable winds up."""
+    turns_deg = wrap_deg(home_deg - np.array(azimuths_deg)).tolist()
+    return sorted(
+        map(_Stop, turns_deg, azimuths_deg, nearest_face(faces, azimuths_deg)[0].tolist())
+    )
+
+
+def _peer_direction_deg(session: Session, node: Node) -> tuple[float, float]:
+    if given := session.bench.node(node).peer:
+        return given.azimuth_deg, given.elevation_deg
+    if session.simulation is None:
+        raise InputError(
+            f"Measuring a pattern needs {node}.peer, where {node} sees {peer_of(node)} with the "
+            f"table at home. Add peer = {{ azimuth_deg = 0, elevation_deg = 0 }} under [{node}]."
+        )
+    if direction := session.simulation.channel.peer_direction_deg(node):
+        return direction
+    raise NoLinkError("The scene has no path between the nodes. Choose another sim.rays.step.")
+
+
+def _beam_towards_peer(session: Session, node: Node) -> CustomBeam:
+    azimuth_deg, elevation_deg = _peer_direction_deg(session, node)
+    end = session.prober.ends[node]
+    face, offset_deg = nearest_face(end.faces, azimuth_deg)
+    if abs(offset_deg) >= 90:
+        raise InputError(
+            f"{node} has no face towards its peer, at azimuth {azimuth_deg:g} deg. "
+            f"Turn {node}, or correct {node}.peer."
+        )
+    return CustomBeam(int(face), end.codebook.panel.steering(offset_deg, elevation_deg))
+
+
+class _Reader:
+    """Reads the selected beams against the peer's `held` beam, and records what it gets."""
+
+    def __init__(
+        self, prober: Prober, run: RunWriter, selection: Selection, mode: Mode, held: CustomBeam
+    ) -> None:
+        self._prober, self._run, self._selection = prober, run, selection
+        self._mode, self._held = mode, held
+        self._known_faces: set[int] = set()
+        self._strongest = Peak(0.0, 1.0, 1, Beam(0, 0, 0))
+
+    @property
+    def heard(self) -> bool:
+        return self._strongest.is_pilot(looks=self._prober.slots)
+
+    def read(self, stop: _Stop) -> None:
+        beams = [Beam(stop.face, self._selection.stage, n) for n in self._selection.beams]
+        if stop.face not in self._known_faces:
+            self._known_faces.add(stop.face)
+            self._record_applied(beams)
+        for beam, m in zip(beams, self._prober.measure(map(self._probe, beams)), strict=True):
+            peak = Peak(m.powers[0], m.noises[0], m.searched_bins[0], beam)
+            self._strongest = max(self._strongest, peak, key=lambda each: each.snr_db)
+            levels = peak.power / m.drives[0], peak.noise / m.drives[0]
+            self._run.add_entry(
+                Point(beam.face, beam.number, stop.azimuth_deg, stop.turn_deg, *levels)
+            )
+
+    def _record_applied(self, beams: list[Beam]) -> None:
+        """Coarse shifters change a pattern, and only a custom beam's probe tells their states."""
+        codebook = self._prober.ends[self._selection.node].codebook
+        for face, stage, number in beams:
+            custom = CustomBeam(face, codebook.codeword(stage, number))
+            (m,) = self._prober.measure([self._probe(custom)])
+            (weights,) = m.sent_weights if self._mode == "tx" else m.received_weights
+            self._run.add_entry(Applied(face, number, weights.astype("<c16").tobytes()))
+
+    def _probe(self, beam: Beam | CustomBeam) -> Probe:
+        if self._mode == "tx":
+            return Probe(self._selection.node, (beam,), (self._held,))
+        return Probe(peer_of(self._selection.node), (self._held,), (beam,))
+
+
+def _finish(run: RunWriter, slots: int) -> PatternResult:
+    # From the record, so that a report can only ever show the same figures.
+    selection, cut = read_pattern(open_run(run.folder))
+    assert selection
+    assert cut
+    path = run.folder / "pattern.csv"
+    write_bytes(path, cut.csv().encode())
+    differences_db = cut.differences_db
+    result = PatternResult(
+        **structs.asdict(selection),
+        measured=True,
+        mode=cut.setup.mode,
+        elevation_deg=cut.setup.elevation_deg,
+        rms_difference_db=float(np.sqrt(np.mean(differences_db**2)))
+        if differences_db.size
+        else None,
+        main_lobe_points=differences_db.size,
+        slots=slots,
+        csv=str(path),
+        run=str(run.folder),
+    )
+    run.finish(result)
+    _warn_of_noise(cut)
+    return result
+
+
+def _warn_of_noise(cut: Cut) -> None:
+    snrs_db = np.concatenate(
+        [(cut.predicted_db(t) - cut.noise_db(t))[cut.main_lobe(t)] for t in cut.traces]
+    )
+    if snrs_db.size and (snr_db := np.median(snrs_db)) < _TRUSTED_SNR_DB:
+        _warn(
+            f"The main lobes are only {snr_db:.0f} dB over the noise, which adds to the rms "
+            "difference. Raise the power, or move the nodes closer."
+        )
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, HilWarning, stacklevel=3)

@@ -1,0 +1,133 @@
+"""One node's search on its azimuth-elevation map."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MultipleLocator
+
+from hil.array.interface import Node
+from hil.beams.geometry import FACE_HALF_WIDTH_DEG, Floats, face_azimuth_deg, to_db
+from hil.beams.pattern import cell_of
+from hil.plots.readings import Readings, in_codebook
+from hil.plots.sky import AZIMUTH_LABEL, ELEVATION_LABEL, mark_faces, span_deg
+from hil.plots.style import COLOURS, LEVEL_MAP, new_figure
+from hil.plots.training import LEVEL_LABEL
+from hil.training.probes import Beam, End
+
+_UNREAD = "0.92"
+_CHOSEN: dict[str, Any] = {"label": "Chosen", "color": COLOURS[1]}
+_BEST: dict[str, Any] = {"label": "Truly best", "color": "black", "linestyle": ":"}
+_HALO = [withStroke(linewidth=3.2, foreground="0.15")]
+# How wide a step's numbered badge is, as a share of a face, on the large map and the small one.
+_BADGE_SHARE, _SMALL_BADGE_SHARE = 0.055, 0.22
+
+
+def descent_figure(
+    readings: Readings, node: Node, end: End, chosen: Beam | None, best: Beam | None
+) -> Figure:
+    """Each probed beam's cell in the colour of its level, under the path of the decisions.
+
+    Steps are numbered among this node's decisions. `best` is the truly best beam, if known.
+    """
+    levels = {b: v for b, v in readings.best_levels(node).items() if in_codebook(end, b)}
+    decided = [decision.beam for _, decision in readings.decisions if decision.node == node]
+    steps = {n: beam for n, beam in enumerate(decided, 1) if in_codebook(end, beam)}
+    strongest = max(levels, key=levels.__getitem__, default=Beam(1, 0, 1))
+    face = (chosen or [strongest, *steps.values()][-1]).face
+    # From all the readings, so that both nodes' maps share a scale.
+    top_db = max(float(to_db(readings.levels.max(initial=0))), 15)
+    colours = ScalarMappable(Normalize(0, top_db), LEVEL_MAP)
+
+    several = len(end.faces) > 1
+    figure = new_figure(5, 6.2 if several else 4.7)
+    panels = figure.subplots(1 + several, squeeze=False, height_ratios=[1, 3.6][-1 - several :])
+    close = panels[-1, 0]
+    for axes, faces in zip(panels[::-1, 0], ([face], end.faces), strict=False):
+        _frame(axes, faces)
+        _fill_cells(axes, end, {b: v for b, v in levels.items() if b.face in faces}, colours)
+    if several:
+        whole = panels[0, 0]
+        mark_faces(whole, end.faces, "white")
+        whole.set(xlabel="", ylabel="Elev. (deg)", yticks=[-45, 0, 45])
+        elsewhere = {n: beam for n, beam in steps.items() if beam.face != face}
+        _number_steps(whole, end, elsewhere, _SMALL_BADGE_SHARE)
+    here = {n: beam for n, beam in steps.items() if beam.face == face}
+    keys = _draw_path(close, end, here)
+    for beam, look in ((chosen, _CHOSEN), (best, _BEST)):
+        if beam:
+            ring = _corners(end, beam)[[0, 1, 2, 3, 0, 1]].T
+            if several:
+                whole.plot(*ring, linewidth=1.2, **look)
+            if beam.face == face:
+                close.plot(*ring, linewidth=2.2, clip_on=False, **look)
+            keys.append(Line2D([], [], linewidth=2.2, **look))
+    close.set_title(f"{node.title()}, face {face}")
+    figure.colorbar(colours, ax=panels, label=LEVEL_LABEL, pad=0.03, aspect=35)
+    if keys:
+        figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _frame(axes: Axes, faces: Sequence[int]) -> None:
+    axes.set(xlim=span_deg(faces), ylim=(-FACE_HALF_WIDTH_DEG, FACE_HALF_WIDTH_DEG))
+    axes.set(xlabel=AZIMUTH_LABEL, ylabel=ELEVATION_LABEL, facecolor=_UNREAD)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MultipleLocator(15))
+    axes.xaxis.set_major_formatter(lambda azimuth, _: f"{azimuth % 360:g}")  # as in the outcome
+
+
+def _corners(end: End, beam: Beam) -> Floats:
+    across, up = cell_of(end.codebook.tree, beam.stage, beam.number)
+    return np.stack([across[[0, 2, 2, 0]] + face_azimuth_deg(beam.face), up[[0, 0, 2, 2]]], axis=1)
+
+
+def _centre(end: End, beam: Beam) -> Floats:
+    across, up = cell_of(end.codebook.tree, beam.stage, beam.number)
+    return np.array([across[1] + face_azimuth_deg(beam.face), up[1]])
+
+
+def _fill_cells(
+    axes: Axes, end: End, levels: Mapping[Beam, float], colours: ScalarMappable
+) -> None:
+    beams = sorted(levels, key=lambda beam: beam.stage)  # narrow cells go over wide ones
+    cells = PolyCollection(
+        [_corners(end, beam) for beam in beams],
+        facecolors=colours.to_rgba(to_db([levels[beam] for beam in beams])),
+        edgecolors="white" if len(beams) <= 128 else "face",
+        linewidths=0.4,
+    )
+    axes.add_collection(cells, autolim=False)
+
+
+def _draw_path(axes: Axes, end: End, steps: Mapping[int, Beam]) -> list[Line2D]:
+    """Return its key for the legend."""
+    if not steps:
+        return []
+    path = np.array([_centre(end, beam) for beam in steps.values()]).T
+    axes.plot(*path, "o-", color="white", linewidth=1.5, markersize=2.5, path_effects=_HALO)
+    _number_steps(axes, end, steps, _BADGE_SHARE)
+    return [Line2D([], [], color="0.15", marker="o", mfc="white", ms=8, label="Decision")]
+
+
+def _number_steps(axes: Axes, end: End, steps: Mapping[int, Beam], share: float) -> None:
+    """Where badges would overlap, the later step keeps its number."""
+    placed: list[Floats] = []
+    for number, beam in reversed(list(steps.items())):
+        centre = _centre(end, beam)
+        if all(np.hypot(*(centre - other)) >= share * 2 * FACE_HALF_WIDTH_DEG for other in placed):
+            placed.append(centre)
+            axes.plot(
+                *centre, "o", color="white", markeredgecolor="0.15", ms=12, clip_on=False, zorder=4
+            )
+            size = 8 if number < 10 else 6.5
+            axes.annotate(
+                str(number), tuple(centre), ha="center", va="center_baseline", size=size, zorder=5
+            )

@@ -1,0 +1,121 @@
+"""How a run ended, in a sentence and a few figures."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from hil.experiments.cut import PatternResult
+from hil.experiments.train import Pointing, TrainResult
+from hil.records.reader import Run
+from hil.records.sweep import Totals
+
+_MINUS = "\N{MINUS SIGN}"
+_ENDINGS = {
+    "failed": "The run failed",
+    "interrupted": "The run was interrupted",
+    "unfinished": "The run was killed, or is still going",
+}
+
+
+class Summary(NamedTuple):
+    """Facts that are None are not shown."""
+
+    verdict: str
+    facts: dict[str, str | None]
+    trouble: bool = False
+
+
+def summarise(run: Run) -> Summary:
+    if run.status != "done":
+        kept = "What it had recorded until then is below."
+        return Summary(_ENDINGS[run.status], {"Cause": run.error or None, "Kept": kept}, True)
+    return _BY_KIND.get(run.header.kind, _other)(run)
+
+
+def pattern_outcome(result: PatternResult) -> Summary:
+    facts = {
+        "Node": f"{result.node.title()}, {_listed('face', result.faces)}",
+        "Beams": f"stage {result.stage}, {_listed('beam', result.beams)}",
+    }
+    if not result.measured:
+        gains = {
+            "Peak gain": _shown("{:.1f} dB", result.peak_gain_db),
+            "Worst gain": _shown("{:.1f} dB within the beams' cells", result.worst_gain_db),
+        }
+        return Summary("Pattern drawn from the codebook, with ideal weights", facts | gains)
+    difference = _shown("{:.2f} dB rms from the prediction", result.rms_difference_db)
+    way = "Transmit" if result.mode == "tx" else "Receive"
+    cut = {
+        "Cut": _shown("at {:.1f} deg elevation", result.elevation_deg),
+        "Compared": f"{result.main_lobe_points:,} points in the main lobes",
+    }
+    verdict = f"{way} pattern measured: {difference or 'no point is in a main lobe'}"
+    return Summary(verdict, facts | cut, difference is None)
+
+
+def _train(run: Run) -> Summary:
+    result = run.typed(run.result, TrainResult)
+    facts = {
+        "Alice": _pointing(result.alice),
+        "Bob": _pointing(result.bob),
+        "Measured SNR": _shown("{:.1f} dB", result.snr_db),
+        "Strategy": result.strategy,
+        "Slots": f"{result.slots:,}, against {result.exhaustive_slots:,} for a full scan",
+        "Confidence": _shown("{:.1%}", result.confidence if result.linked else None),
+    }
+    if best := result.best:
+        facts["Best pair, known in simulation"] = (
+            f"Alice face {best.alice.face}, beam {best.alice.beam}\n"
+            f"Bob face {best.bob.face}, beam {best.bob.beam}"
+        )
+        facts["Its SNR"] = f"{best.snr_db:.1f} dB"
+        facts["Loss against it"] = _shown("{:.2f} dB", result.loss_db)
+    if not result.linked:
+        return Summary("No link: no pair was heard above the noise", facts, True)
+    return Summary(f"Linked in {result.slots:,} slots", facts)
+
+
+def _sweep(run: Run) -> Summary:
+    points = Totals.read(run).points()
+    if not points:
+        return _other(run)
+
+    def extent(form: str, values: Sequence[float]) -> str:
+        return " to ".join(dict.fromkeys(form.format(v) for v in (min(values), max(values))))
+
+    facts: dict[str, str | None] = {
+        "Success": extent("{:.1%}", [point.success for point in points]),
+        "SNR between single elements": extent("{:g}", [point.snr_db for point in points]) + " dB",
+        "Mean slots": extent("{:,.1f}", [point.mean_slots for point in points]),
+        "Varied": ", ".join(points[0].settings) or None,
+    }
+    return Summary(f"Swept {sum(point.trials for point in points):,} simulated trials", facts)
+
+
+def _other(run: Run) -> Summary:
+    """For a kind of run that a user's own script, or a later release, recorded."""
+    plain = {k: str(v) for k, v in (run.result or {}).items() if isinstance(v, int | float | str)}
+    return Summary("The run finished", {k: v for k, v in plain.items() if k != "run"})
+
+
+_BY_KIND: dict[str, Callable[[Run], Summary]] = {
+    "train": _train,
+    "sweep": _sweep,
+    "pattern": lambda run: pattern_outcome(run.typed(run.result, PatternResult)),
+}
+
+
+def _pointing(end: Pointing) -> str | None:
+    if end.azimuth_deg is None or end.elevation_deg is None:
+        return None
+    direction = f"azimuth {end.azimuth_deg:.1f}°, elevation {end.elevation_deg:.1f}°"
+    return f"face {end.face}, beam {end.beam}\n{direction.replace('-', _MINUS)}"
+
+
+def _shown(form: str, value: float | None) -> str | None:
+    return None if value is None else form.format(value)
+
+
+def _listed(noun: str, numbers: Sequence[int]) -> str:
+    if len(numbers) > 2 and numbers[-1] - numbers[0] == len(numbers) - 1:
+        return f"{noun}s {numbers[0]} to {numbers[-1]}"
+    return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"

@@ -1,0 +1,133 @@
+"""Beam patterns: drawn from a codebook, or measured and laid over the prediction."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MultipleLocator
+
+from hil.beams.codebook import Codebook
+from hil.beams.geometry import Floats, Weights, face_azimuth_deg, to_db
+from hil.beams.pattern import best_gains, cell_of, cut_gains, nearest_face, row_at
+from hil.experiments.cut import Cut, Selection, Trace
+from hil.plots.sky import AZIMUTH_LABEL, ELEVATION_LABEL, mark_faces, span_deg
+from hil.plots.style import COLOURS, LEVEL_MAP, MARKERS, new_figure
+
+_GAIN_LABEL = "Array gain (dB)"
+_SHOWN_DB = 30
+_GREY = "0.55"
+# Beyond this many beams in a cut, their numbers would run into each other.
+_NAMED_BEAMS = 32
+
+
+def pattern_figure(codebook: Codebook, selection: Selection) -> Figure:
+    """The best selected beam's gain on a map, over the cut through the row nearest the horizon."""
+    stage, faces = selection.stage, selection.faces
+    codewords = {beam: codebook.codeword(stage, beam) for beam in selection.beams}
+    centres_deg = [float(cell_of(codebook.tree, stage, n).elevation_deg[1]) for n in codewords]
+    elevation_deg = min(centres_deg, key=lambda centre: abs(centre - 1e-6))
+
+    figure = new_figure(9 if len(faces) > 2 else 5, 6.4 if len(faces) > 2 else 5.6)
+    sky, cut = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    peak_db = _draw_map(sky, codebook, np.array(list(codewords.values())), faces)
+    sky.axhline(elevation_deg, color="white", gapcolor="black", linewidth=0.8, dashes=(4, 4))
+    figure.colorbar(sky.images[0], ax=sky, label=_GAIN_LABEL, pad=0.02)
+
+    azimuths_deg = np.linspace(*span_deg(faces, 90), 1441)
+    nearest, offsets_deg = nearest_face(faces, azimuths_deg)
+    row = [n for n in row_at(codebook.tree, stage, elevation_deg) if n in codewords]
+    in_row = np.array([codewords[beam] for beam in row])
+    gains_db = to_db(cut_gains(codebook.panel, in_row, offsets_deg, elevation_deg))
+    gains_db[:, 1:][:, np.diff(nearest) != 0] = np.nan  # each face has its own line
+    for index, (beam, gain_db) in enumerate(zip(row, gains_db, strict=True)):
+        cut.plot(azimuths_deg, gain_db, color=_colour(index), linewidth=1.1)
+        if len(row) * max(len(faces), 2) <= _NAMED_BEAMS:
+            for face in faces:
+                _name_peak(cut, beam, azimuths_deg[nearest == face], gain_db[nearest == face])
+    cut.set_title(f"Cut at {elevation_deg:.1f} deg elevation", fontsize="medium")
+    cut.set(xlabel=AZIMUTH_LABEL, ylabel=_GAIN_LABEL, ylim=(peak_db - _SHOWN_DB, peak_db + 5))
+    cut.grid(axis="y", alpha=0.3)
+    mark_faces(cut, faces, _GREY, named=False)
+    return figure
+
+
+def cut_figure(cut: Cut) -> Figure:
+    """Measured points on predicted lines, one panel a face."""
+    faces = sorted({trace.face for trace in cut.traces})
+    beams = sorted({trace.beam for trace in cut.traces})
+    columns = 2 if len(faces) == 4 else 1
+    rows = len(faces) // columns
+    figure = new_figure(9 if columns == 2 else 7, 4.2 if rows == 1 else 0.6 + 2.9 * rows)
+    grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
+    top_db = max(max(cut.measured_db(t).max(), cut.predicted_db(t).max()) for t in cut.traces)
+    for face, axes in zip(faces, grid.flat, strict=True):
+        traces = [trace for trace in cut.traces if trace.face == face]
+        for trace in traces:
+            _draw_trace(axes, cut, trace, beams)
+        noise_db = np.median(np.concatenate([cut.noise_db(trace) for trace in traces]))
+        axes.axhline(noise_db, color="black", linestyle=":", linewidth=1)
+        axes.set(xlabel=AZIMUTH_LABEL, ylim=(top_db - _SHOWN_DB - 5, top_db + 5))
+        axes.set_title(f"Face {face}", fontsize="medium")
+        axes.grid(alpha=0.3)
+    for axes in grid[:, 0]:
+        axes.set_ylabel(_GAIN_LABEL)
+    keys = [
+        Line2D([], [], c="black", marker="o", ms=4, linestyle="", label="Measured in a main lobe"),
+        Line2D([], [], c="black", marker="o", ms=3, mfc="white", linestyle="", label="Elsewhere"),
+        Line2D([], [], color="black", linewidth=1, label="Predicted"),
+        Line2D([], [], color="black", linewidth=1, linestyle=":", label="Noise floor"),
+    ]
+    shown = keys if noise_db > top_db - _SHOWN_DB - 5 else keys[:-1]
+    figure.legend(handles=shown, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def _draw_map(axes: Axes, codebook: Codebook, codewords: Weights, faces: tuple[int, ...]) -> float:
+    """Each direction goes to the nearest face. Return the highest gain in dB."""
+    per_deg = 1 if max(codebook.panel.shape) <= 8 else 2
+    low, high = span_deg(faces, 90)
+    azimuths_deg = low + (np.arange((high - low) * per_deg) + 0.5) / per_deg
+    elevations_deg = -90 + (np.arange(180.0 * per_deg) + 0.5) / per_deg
+    # The faces share their codewords, so each offset is worked out once.
+    offsets_deg, places = np.unique(nearest_face(faces, azimuths_deg)[1], return_inverse=True)
+    gains_db = to_db(best_gains(codebook.panel, codewords, offsets_deg, elevations_deg))[:, places]
+    peak_db = float(gains_db.max())
+    axes.imshow(
+        np.maximum(gains_db, peak_db - _SHOWN_DB),
+        LEVEL_MAP,
+        aspect="auto",
+        interpolation="bilinear",
+        origin="lower",
+        extent=(low, high, -90, 90),
+    )
+    axes.set(ylabel=ELEVATION_LABEL, xlim=(low, high))
+    axes.yaxis.set_major_locator(MultipleLocator(45))
+    mark_faces(axes, faces, "white")
+    return peak_db
+
+
+def _draw_trace(axes: Axes, cut: Cut, trace: Trace, beams: list[int]) -> None:
+    index = beams.index(trace.beam)
+    colour, marker = _colour(index), MARKERS[index % len(MARKERS)]
+    fine_deg = np.linspace(trace.azimuths_deg[0], trace.azimuths_deg[-1], 721)
+    predicted_db = to_db(cut.predicted(trace, fine_deg))
+    # A cut can leave a face and come back to it, and nothing is predicted behind one.
+    predicted_db[np.cos(np.radians(fine_deg - face_azimuth_deg(trace.face))) < -1e-9] = np.nan
+    axes.plot(fine_deg, predicted_db, color=colour, linewidth=0.9)
+    measured_db, in_lobe = cut.measured_db(trace), cut.main_lobe(trace)
+    for points, size, fill in ((~in_lobe, 2.8, "white"), (in_lobe, 3.8, colour)):
+        place = trace.azimuths_deg[points], measured_db[points]
+        axes.plot(*place, marker, color=colour, ms=size, mfc=fill, mew=0.6, zorder=size)
+    if 2 * len(beams) <= _NAMED_BEAMS and in_lobe.any():
+        _name_peak(axes, trace.beam, fine_deg, predicted_db)
+
+
+def _name_peak(axes: Axes, beam: int, azimuths_deg: Floats, gains_db: Floats) -> None:
+    # The middle of the highest part, since a wide beam's very peak may be at its edge.
+    top = np.flatnonzero(gains_db >= np.nanmax(gains_db) - 1)
+    peak = azimuths_deg[top[len(top) // 2]], float(np.nanmax(gains_db))
+    axes.annotate(str(beam), peak, (0, 4), textcoords="offset points", ha="center", fontsize=8)
+
+
+def _colour(index: int) -> str:
+    return COLOURS[index % (len(COLOURS) - 1)]  # black is for the noise floor and the legend

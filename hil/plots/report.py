@@ -1,0 +1,102 @@
+"""A run's report: one HTML page that needs nothing beside it, made from the record alone."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from hil.array.interface import NODES, Node
+from hil.bench.load import bench_tables
+from hil.bench.schema import Bench
+from hil.files.text import write_bytes
+from hil.plots.outcome import summarise
+from hil.plots.page import Html, columns, document, facts, folded, join, section, tag
+from hil.plots.readings import load_readings
+from hil.plots.sections import sections
+from hil.records.reader import Run, open_run
+
+_TITLES = {
+    "train": "Beam training",
+    "track": "Beam tracking",
+    "calibrate": "Calibration",
+    "pattern": "Beam pattern",
+    "sweep": "Monte Carlo sweep",
+}
+_BACKENDS = {"sim": "Simulation", "emulated": "Emulated devices", "hardware": "Hardware backend"}
+
+
+def report(run: Run | str | os.PathLike[str]) -> Path:
+    """Write report.html, and each of its plots as PNG and PDF, into the run's folder."""
+    record = run if isinstance(run, Run) else open_run(run)
+    header = record.header
+    title = _TITLES.get(header.kind, header.kind)
+    started = header.started[:19].replace("T", " ")
+    origin = [_BACKENDS.get(header.backend, header.backend), f"{started} UTC", record.folder.name]
+    page = document(
+        f"{title}, {started}",
+        tag("h1", title),
+        tag("p", " · ".join(origin), style="aside"),
+        _outcome(record),
+        section("Note", tag("p", header.note, style="note") if header.note else None),
+        *sections(record, load_readings(record)),
+        _settings(record),
+        section("Devices", columns(_devices(record, node) for node in NODES)),
+        section("Calibration used", _calibration(record)),
+        section("Versions", facts(header.versions, "list")),
+    )
+    path = record.folder / "report.html"
+    write_bytes(path, page.encode(errors="replace"))
+    return path
+
+
+def _outcome(run: Run) -> Html:
+    verdict, figures, trouble = summarise(run)
+    return tag(
+        "section", tag("h2", verdict), facts(figures), style="outcome" + " trouble" * trouble
+    )
+
+
+def _settings(run: Run) -> Html | None:
+    settings, defaults = (dict(_flatten(b)) for b in (run.header.bench, bench_tables(Bench())))
+    settings.pop("records.note", None)
+    changed = {key: value for key, value in settings.items() if value != defaults.get(key, "none")}
+    which = "These" if changed else "No"
+    return section(
+        "Settings",
+        tag("p", f"The seed is {run.header.seed}. {which} keys differ from the defaults."),
+        facts(changed, "list"),
+        folded(f"All {len(settings)} keys", facts(settings, "list")),
+    )
+
+
+def _flatten(value: object, key: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, dict) and value:
+        for name, item in value.items():
+            yield from _flatten(item, f"{key}.{name}" if key else name)
+    elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        for number, item in enumerate(value):
+            yield from _flatten(item, f"{key}[{number}]")
+    elif value in (None, [], {}):
+        yield key, "none"
+    else:
+        yield key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _devices(run: Run, node: Node) -> Html:
+    end = run.ends[node]
+    array, panel, tree = end.capabilities, end.codebook.panel, end.codebook.tree
+    description = {
+        "Faces": array.faces,
+        "RF chains": array.rf_chains,
+        "Elements a face": f"{panel.ny} across, {panel.nz} up",
+        "Spacing": f"{panel.spacing_wavelengths:g} wavelengths",
+        "Narrow beams a face": f"{tree.columns} across, {tree.rows} up, at stage {tree.depth}",
+        "Amplitude control": "yes" if array.amplitude_control else "no",
+        "Power limit": array.power_limit,
+    }
+    return join([tag("h3", node.title()), facts(description, "list"), facts(array.devices, "list")])
+
+
+def _calibration(run: Run) -> Html:
+    used = [facts({file.name: f"SHA-256 {file.sha256}"}, "list") for file in run.header.calibration]
+    return join(used) or tag("p", "None.")

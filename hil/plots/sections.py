@@ -1,0 +1,172 @@
+"""The middle of a report: the plots and tables that suit each kind of run."""
+
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from hil.array.interface import NODES, Node
+from hil.experiments.cut import MAIN_LOBE_DB, Selection, read_pattern
+from hil.experiments.train import Pointing, TrainResult
+from hil.files.text import write_bytes
+from hil.plots.descent import descent_figure
+from hil.plots.page import Html, columns, facts, join, picture, section, table, tag
+from hil.plots.pattern import cut_figure, pattern_figure
+from hil.plots.readings import Readings, in_codebook
+from hil.plots.style import render
+from hil.plots.sweep import sweep_figures
+from hil.plots.training import faces_figure, levels_figure, timing_figure
+from hil.records.reader import Run
+from hil.records.sweep import Totals, value_text
+from hil.training.probes import Beam
+
+Sections = Iterator[Html | None]
+
+_PIXELS_PER_INCH = 104
+
+
+def sections(run: Run, readings: Readings) -> Sections:
+    if of_kind := _BY_KIND.get(run.header.kind):
+        yield from of_kind(run, readings)
+    if len(readings.times_s):
+        yield _timing(run, readings)
+
+
+def save_plot(figure: Figure, stem: Path) -> bytes:
+    """Save it as PNG and PDF, and return the PNG."""
+    if layout := figure.get_layout_engine():
+        # Once for both formats. Left on, it costs each of them a layout and a dry draw.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
+    png = render(figure, "png")
+    write_bytes(stem.with_suffix(".png"), png)
+    write_bytes(stem.with_suffix(".pdf"), render(figure, "pdf"))
+    return png
+
+
+def _plot(run: Run, name: str, figure: Figure, caption: str) -> Html:
+    png = save_plot(figure, run.folder / name)
+    image = picture(png, round(figure.get_figwidth() * _PIXELS_PER_INCH), caption)
+    return tag("figure", image, tag("figcaption", caption))
+
+
+def _plots(run: Run, figures: Mapping[str, Figure], name: str) -> Html:
+    numbered = enumerate(figures.items(), 1)
+    return join(_plot(run, f"{name}-{n}", figure, caption) for n, (caption, figure) in numbered)
+
+
+def _train(run: Run, readings: Readings) -> Sections:
+    result = run.typed(run.result, TrainResult) if run.result else None
+    chosen = {node: _narrow(run, node, getattr(result, node, None)) for node in NODES}
+    if len(readings.times_s):
+        yield section(
+            "Face powers",
+            tag("p", "Each face's best reading, with the widest beams that compared the faces."),
+            columns(_faces(run, readings, node, chosen[node]) for node in NODES),
+        )
+        best = {n: _narrow(run, n, getattr(result and result.best, n, None)) for n in NODES}
+        yield section(
+            "Descent",
+            tag(
+                "p",
+                "Each probed beam's cell has the colour of its best reading, with narrow beams "
+                "over wide ones. Grey was probed by none of the codebook's beams. The numbers "
+                "are the steps in the tables.",
+            ),
+            columns(_descent(run, readings, node, chosen[node], best[node]) for node in NODES),
+        )
+    patterns = (_chosen_pattern(run, node, beam) for node, beam in chosen.items() if beam)
+    yield section("Chosen patterns", columns(patterns))
+
+
+def _narrow(run: Run, node: Node, pointing: Pointing | None) -> Beam | None:
+    if pointing is None or pointing.face is None or pointing.beam is None:
+        return None
+    beam = run.ends[node].narrow(pointing.face, pointing.beam)
+    return beam if in_codebook(run.ends[node], beam) else None
+
+
+def _faces(run: Run, readings: Readings, node: Node, chosen: Beam | None) -> Html:
+    figure = faces_figure(readings, node, run.ends[node], chosen.face if chosen else None)
+    return _plot(run, f"faces-{node}", figure, f"{node.title()}'s faces")
+
+
+def _descent(
+    run: Run, readings: Readings, node: Node, chosen: Beam | None, best: Beam | None
+) -> Html:
+    figure = descent_figure(readings, node, run.ends[node], chosen, best)
+    own = [(slot, decision) for slot, decision in readings.decisions if decision.node == node]
+    rows = [(step, slot, *d.beam, d.reason) for step, (slot, d) in enumerate(own, 1)]
+    reasons = table(("Step", "Slot", "Face", "Stage", "Beam", "Why"), rows)
+    none = tag("p", f"The strategy explained no choice of {node.title()}'s.", style="aside")
+    caption = f"{node.title()}'s search, in {node.title()}'s own frame"
+    return join(
+        [
+            _plot(run, f"descent-{node}", figure, caption),
+            tag("div", reasons or none, style="reasons"),
+        ]
+    )
+
+
+def _chosen_pattern(run: Run, node: Node, beam: Beam) -> Html:
+    selection = Selection(node, (beam.face,), beam.stage, (beam.number,))
+    caption = f"{node.title()}'s beam {beam.number} on face {beam.face}, with ideal weights"
+    return _plot(run, f"beam-{node}", pattern_figure(run.ends[node].codebook, selection), caption)
+
+
+def _pattern(run: Run, _: Readings) -> Sections:
+    selection, cut = read_pattern(run)
+    if cut:
+        caption = (
+            f"The cut at {cut.setup.elevation_deg:.1f} deg elevation, with each beam's number. "
+            "The prediction is for the weights really applied. One factor scales all readings to "
+            f"its total power, and main lobes reach {MAIN_LOBE_DB:g} dB under their peaks."
+        )
+        yield section("Measured pattern", _plot(run, "pattern", cut_figure(cut), caption))
+    if selection:
+        figure = pattern_figure(run.ends[selection.node].codebook, selection)
+        caption = (
+            f"The highest gain among these beams of stage {selection.stage} in each direction, "
+            "from the nearest face, with ideal weights and isotropic elements. Under it, each "
+            "beam along the dashed line."
+        )
+        name = "ideal-pattern" if cut else "pattern"
+        yield section("Ideal pattern", _plot(run, name, figure, caption))
+
+
+def _sweep(run: Run, _: Readings) -> Sections:
+    points = Totals.read(run).points()
+    varied = list(points[0].settings) if points else []
+    headings = ("SNR (dB)", "Trials", "Success", "95% interval", "Exact", "Linked", "Mean slots")
+    rows = [
+        (
+            *map(value_text, p.settings.values()),
+            *(f"{p.snr_db:g}", f"{p.trials:,}", f"{p.success:.1%}"),
+            f"{p.success_low:.1%} to {p.success_high:.1%}",
+            *(f"{p.exact:.1%}", f"{p.linked:.1%}", f"{p.mean_slots:,.1f}"),
+        )
+        for p in points
+    ]
+    plots = _plots(run, sweep_figures(run), "sweep")
+    yield section("Results", plots, table((*varied, *headings), rows))
+
+
+_BY_KIND: dict[str, Callable[[Run, Readings], Sections]] = {
+    "train": _train,
+    "pattern": _pattern,
+    "sweep": _sweep,
+}
+
+
+def _timing(run: Run, readings: Readings) -> Html | None:
+    slots, duration_s = len(readings.times_s), readings.times_s[-1]
+    totals = {
+        "Slots": f"{slots:,}, with {len(readings.levels):,} readings",
+        "Time to the last reading": f"{duration_s:,.3f} s",
+        "Mean time a slot": f"{1000 * duration_s / slots:,.2f} ms",
+    }
+    plots = [
+        _plot(run, "readings", levels_figure(readings), "Every reading, in order"),
+        _plot(run, "timing", timing_figure(readings), "When each slot reached the controller"),
+    ]
+    return section("Timing", facts(totals), columns(plots))
