@@ -1,6 +1,5 @@
 """hil sweep."""
 
-import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,14 +8,13 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from hil.bench.tidy import plain
 from hil.cli.options import DEFAULT_RUN_OPTIONS, BenchFile, RunOptions, parse_value
 from hil.cli.output import Output, printable, progress
 from hil.errors import InputError, NoLinkError
 from hil.experiments import sweep as experiment
 from hil.experiments.sweep import DEFAULT_TRIALS, SweepProgress, check_writable
-from hil.records.sweep import Point, value_text
-
-_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[{]*[\]}])")
+from hil.records.sweep import Point, table_rows
 
 
 def sweep(
@@ -97,14 +95,24 @@ def _parse_vary(assignments: Sequence[str]) -> dict[str, list[Any]]:
     varied: dict[str, list[Any]] = {}
     for assignment in assignments:
         key, _, text = (part.strip() for part in assignment.partition("="))
-        items = [item.strip() for item in _COMMA_OUTSIDE_BRACKETS.split(text)]
-        if not all(items) or key in varied:
+        items = _split_values(text)
+        if not (key and all(items)) or plain(key) in map(plain, varied):
             raise InputError(
                 f"Cannot vary {assignment!r}. "
                 "Name each key once, with its values, as in --vary array.phase_bits=2,3,default."
             )
         varied[key] = [None if item == "default" else parse_value(item) for item in items]
     return varied
+
+
+def _split_values(text: str) -> list[str]:
+    """At the commas that are not within a TOML list or table."""
+    items: list[str] = []
+    depth = 0
+    for piece in text.split(","):
+        items.append(f"{items.pop()},{piece}" if depth else piece)
+        depth += sum(map(piece.count, "[{")) - sum(map(piece.count, "]}"))
+    return [item.strip() for item in items]
 
 
 @contextmanager
@@ -126,20 +134,6 @@ def _progress() -> Iterator[Callable[[SweepProgress], None]]:
 
 
 def _table(points: Sequence[Point]) -> str:
-    measures = ("SNR (dB)", "Trials", "Success", "95% interval", "Exact", "Linked", "Mean slots")
-    rows = [(*points[0].settings, *measures)]
-    rows += [
-        (
-            *map(value_text, point.settings.values()),
-            f"{point.snr_db:g}",
-            f"{point.trials:,}",
-            f"{point.success:.2%}",
-            f"{100 * point.success_low:.2f} to {point.success_high:.2%}",
-            f"{point.exact:.2%}",
-            f"{point.linked:.2%}",
-            f"{point.mean_slots:.1f}",
-        )
-        for point in points
-    ]
+    rows = table_rows(points)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)

@@ -3,6 +3,7 @@
 import math
 import os
 import shutil
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import tee
 from pathlib import Path
@@ -16,7 +17,7 @@ from hil.assembly.workers import Workers, open_workers, usable_cores
 from hil.bench.load import BenchSource, bench_tables, load_bench
 from hil.bench.schema import Bench
 from hil.bench.tidy import plain
-from hil.errors import InputError
+from hil.errors import HilWarning, InputError
 from hil.files.text import cannot_write
 from hil.records.reader import Run, open_run
 from hil.records.sweep import TRIALS_FILE, Plan, Point, read_plan, value_text
@@ -141,6 +142,13 @@ def _tasks(base: Bench, plan: Plan) -> list[_Task]:
         for snr_db in plan.snr_db or [trials.simulation.channel.path_snr_db]:
             job = Job(bench=tables, digests=trials.digests, snr_db=snr_db, cells=cells)
             tasks.append(_Task(settings, job, trials.block_size))
+    if len({digest(task.job.digests) for task in tasks}) < len(plan.variants()):
+        warnings.warn(
+            f"Some values of {', '.join(plan.vary)} simulate the very same bench. "
+            "Only array, codebook, training, calibration and sim keys reach a simulation.",
+            HilWarning,
+            stacklevel=3,
+        )
     return tasks
 
 

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hil.plots.style import COLOURS, MARKERS, literal, new_figure
 from hil.records.reader import Run
-from hil.records.sweep import Point, Totals, value_text
+from hil.records.sweep import Point, Totals, value_text, wilson_interval
 
 SNR_LABEL = "SNR between single elements (dB)"
 
@@ -45,7 +46,7 @@ def sweep_figure(points: Sequence[Point]) -> Figure:
             order = sorted(range(len(x)), key=x.__getitem__)
             x, curve = [x[i] for i in order], [curve[i] for i in order]
         style = curve_style(number) | {"linestyle": _DASHES[number // len(COLOURS)]}
-        draw_success(success, x, curve, label=literal(label[-_MAX_LABEL:]), **style)
+        draw_share(success, x, curve, label=literal(label[-_MAX_LABEL:]), **style)
         slots.plot(x, [point.mean_slots for point in curve], **style)
     for axes in (success, slots):
         axes.set_xlabel(literal(key) if key else SNR_LABEL)
@@ -66,12 +67,19 @@ def curve_style(number: int) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "markersize": 4.5}
 
 
-def draw_success(axes: Axes, x: Sequence[Any], points: Sequence[Point], **style: Any) -> None:
-    below = [100 * max(point.success - point.success_low, 0) for point in points]
-    above = [100 * max(point.success_high - point.success, 0) for point in points]
-    shares = [100 * point.success for point in points]
-    axes.errorbar(x, shares, [below, above], capsize=2, elinewidth=0.8, **style)
-    axes.set(ylabel="Success: within 1 dB of the best pair (%)", ylim=(-3, 103))
+def draw_share(
+    axes: Axes, x: Sequence[Any], points: Sequence[Point], exact: bool = False, **style: Any
+) -> None:
+    """The share of trials that succeed, or that are exact, with its 95% interval."""
+    shares = np.array([point.exact if exact else point.success for point in points])
+    intervals = [
+        wilson_interval(round(share * point.trials), point.trials)
+        for share, point in zip(shares, points, strict=True)
+    ]
+    reaches = np.abs(np.transpose(intervals) - shares)
+    axes.errorbar(x, 100 * shares, 100 * reaches, capsize=2, elinewidth=0.8, **style)
+    label = "Best pair found (%)" if exact else "Success, within 1 dB (%)"
+    axes.set(ylabel=label, ylim=(-3, 103))
     axes.grid(True, alpha=0.3)
 
 

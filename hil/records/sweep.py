@@ -1,7 +1,7 @@
 """What a sweep keeps in its run folder: its plan, then a tally for each block of trials."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, product
 from pathlib import PurePath
 from typing import Annotated, Any
@@ -146,6 +146,26 @@ def value_text(value: object) -> str:
     if value is None:
         return "default"
     return value if isinstance(value, str) else msgspec.json.encode(value).decode()
+
+
+def table_rows(points: Sequence[Point]) -> list[tuple[str, ...]]:
+    """Headings, then a row for each point, as a person reads them."""
+    measures = ("SNR (dB)", "Trials", "Success", "95% interval", "Exact", "Linked", "Mean slots")
+    rows = [(*points[0].settings, *measures)]
+    rows += [
+        (
+            *map(value_text, point.settings.values()),
+            f"{point.snr_db:g}",
+            f"{point.trials:,}",
+            f"{point.success:.2%}",
+            f"{100 * point.success_low:.2f} to {point.success_high:.2%}",
+            f"{point.exact:.2%}",
+            f"{point.linked:.2%}",
+            f"{point.mean_slots:.1f}",
+        )
+        for point in points
+    ]
+    return rows
 
 
 def _plain(value: Any) -> object:
