@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
-from hil.array.interface import Mode, Node, peer_of
+from hil.array.interface import NODES, Mode, Node, peer_of
 from hil.assembly.session import Session, open_session
 from hil.assembly.simulation import Simulation
 from hil.beams.codebook import Codebook
@@ -90,17 +90,14 @@ def measure_pattern(
     bench = load_bench(bench)
     selection = _select(bench, node, face, stage, beams)
     azimuths_deg = _azimuths_deg(selection.faces, from_deg, to_deg, step_deg)
+    if (backend or bench.default_backend) == "hardware":
+        _require_peers(bench)
     with open_session(bench, backend) as session:
         home_deg, elevation_deg = _peer_direction_deg(session, node)
         held = _beam_towards_peer(session, peer_of(node))
         row = row_at(bench.tree(node), selection.stage, elevation_deg)
-        if not beams:
-            selection = structs.replace(selection, beams=tuple(row))
-        elif missed := [beam for beam in selection.beams if beam not in row]:
-            _warn(
-                f"The cut, at the peer's elevation of {elevation_deg:.1f} deg, misses the cell of "
-                f"beam {missed[0]}. It crosses beams {row[0]} to {row[-1]}."
-            )
+        selection = selection if beams else structs.replace(selection, beams=tuple(row))
+        _warn_of_missed_beams(selection.beams, row, elevation_deg)
         with session.positioner() as positioner, session.record("pattern") as run:
             run.add_entry(selection)
             run.add_entry(Setup(mode, elevation_deg, bench.sim.element == "cosine"))
@@ -181,15 +178,20 @@ def _stops(faces: Sequence[int], azimuths_deg: list[float], home_deg: float) -> 
     )
 
 
+def _require_peers(bench: Bench) -> None:
+    for node in NODES:
+        if not bench.node(node).peer:
+            raise InputError(
+                f"A pattern on hardware needs {node}.peer: where {node} sees {peer_of(node)} with "
+                f"the table at home. Under [{node}], write the angles as in "
+                "peer = { azimuth_deg = 0, elevation_deg = 0 }."
+            )
+
+
 def _peer_direction_deg(session: Session, node: Node) -> tuple[float, float]:
     if given := session.bench.node(node).peer:
         return given.azimuth_deg, given.elevation_deg
-    if session.simulation is None:
-        raise InputError(
-            f"Measuring a pattern needs {node}.peer, where {node} sees {peer_of(node)} with the "
-            f"table at home. Add peer = {{ azimuth_deg = 0, elevation_deg = 0 }} under [{node}]."
-        )
-    if direction := session.simulation.channel.peer_direction_deg(node):
+    if session.simulation and (direction := session.simulation.channel.peer_direction_deg(node)):
         return direction
     raise NoLinkError("The scene has no path between the nodes. Choose another sim.rays.step.")
 
@@ -273,6 +275,14 @@ def _finish(run: RunWriter, slots: int) -> PatternResult:
     run.finish(result)
     _warn_of_noise(cut)
     return result
+
+
+def _warn_of_missed_beams(beams: Sequence[int], row: range, elevation_deg: float) -> None:
+    if missed := [beam for beam in beams if beam not in row]:
+        _warn(
+            f"The cut, at the peer's elevation of {elevation_deg:.1f} deg, misses the cell of "
+            f"beam {missed[0]}. Choose among beams {row[0]} to {row[-1]}, or tilt the node."
+        )
 
 
 def _warn_of_noise(cut: Cut) -> None:

@@ -58,7 +58,7 @@ def _plots(run: Run, figures: Mapping[str, Figure], name: str) -> Html:
 def _train(run: Run, readings: Readings) -> Sections:
     result = run.typed(run.result, TrainResult) if run.result else None
     chosen = {node: _narrow(run, node, getattr(result, node, None)) for node in NODES}
-    if len(readings.times_s):
+    if len(readings.times_s) or readings.decisions:
         yield section(
             "Face powers",
             tag("p", "Each face's best reading, with the widest beams that compared the faces."),
