@@ -1,0 +1,87 @@
+"""hil track."""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from hil.cli.options import DEFAULT_RUN_OPTIONS, BackendChoice, BenchFile, RunOptions
+from hil.cli.output import Output
+from hil.errors import NoLinkError
+from hil.experiments import track as experiment
+from hil.experiments.track import DEFAULT_STEPS, TrackResult, TrackStep
+
+_GOOD_LOSS_DB = 3
+
+
+def track(
+    bench: BenchFile = None,
+    /,
+    *,
+    backend: BackendChoice = None,
+    steps: Annotated[
+        int | None,
+        Parameter(help=f"By default those of a ray scene, or {DEFAULT_STEPS}. Ctrl-C ends early."),
+    ] = None,
+    options: RunOptions = DEFAULT_RUN_OPTIONS,
+) -> Output:
+    loaded = options.load(bench, {"tracking.steps": steps})
+    with _status() as watch:
+        result = experiment.track(loaded, backend=backend, watch=watch)
+    return Output(result, _summary(result), 0 if result.linked else NoLinkError.exit_status)
+
+
+@contextmanager
+def _status() -> Iterator[Callable[[TrackStep], None]]:
+    """Print each change, and on a terminal keep the latest step in view below them."""
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    console = Console(stderr=True, quiet=not sys.stderr.isatty())
+    last_state = None
+
+    def watch(step: TrackStep) -> None:
+        nonlocal last_state
+        if step.state != "held" and not step.state == last_state == "lost":
+            print(_line(step))
+        last_state = step.state
+        live.update(Text(_line(step), style="bold"))
+
+    with Live(console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as live:
+        yield watch
+
+
+def _line(step: TrackStep) -> str:
+    line = f"{step.time_s:7.2f} s  {step.state:11} {step.slots:>3} slots"
+    if step.snr_db is None:
+        return line
+    alice, bob = (f"face {end.face} beam {end.beam:<3}" for end in (step.alice, step.bob))
+    return f"{line}  Alice {alice} Bob {bob} SNR {step.snr_db:.1f} dB"
+
+
+def _summary(result: TrackResult) -> str:
+    steps = result.steps
+    states = Counter(step.state for step in steps)
+    rows = [
+        ("Steps", ", ".join(f"{count:,} {state}" for state, count in states.most_common())),
+        ("Slots", f"{result.slots:,}, or {result.slots / len(steps):.1f} a step"),
+    ]
+    if scored := sum(step.best_snr_db is not None for step in steps):
+        good = sum(step.loss_db is not None and step.loss_db <= _GOOD_LOSS_DB for step in steps)
+        where = f"in {good:,} of the {scored:,} steps that had a path"
+        rows.append(("Loss", f"within {_GOOD_LOSS_DB} dB of the best pair {where}"))
+    rows.append(("Record", result.run))
+    how = f"{result.strategy} strategy, {result.backend} backend"
+    verdict = f"Linked in {len(steps) - states['lost']:,} of {len(steps):,} steps ({how})."
+    if not result.linked:
+        verdict = (
+            f"No link at any step ({how}). "
+            "Check the path, the power and the calibration; `hil doctor` tests the pilot."
+        )
+    if result.interrupted:
+        verdict = f"Stopped. {verdict}"
+    return "\n".join(["", verdict, *(f"  {name:11}{value}" for name, value in rows)])

@@ -1,0 +1,121 @@
+"""Tracking over the link, step by step."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import msgspec
+
+from hil.assembly.plugins import load_strategy
+from hil.assembly.session import Session, open_session
+from hil.bench.load import BenchSource, load_bench
+from hil.bench.schema import Backend
+from hil.experiments.train import Pointing
+from hil.training.probes import Outcome
+from hil.training.strategies import Strategy
+from hil.training.tracking import State, Status, Tracker
+
+DEFAULT_STEPS = 100
+
+
+class TrackStep(msgspec.Struct, frozen=True, kw_only=True):
+    """One step, and one entry of the run record. `slots` are this step's alone.
+
+    `best_snr_db` and `loss_db` are known in simulation and emulation only, while there is a path.
+    """
+
+    step: int
+    time_s: float
+    state: State
+    alice: Pointing
+    bob: Pointing
+    snr_db: float | None
+    slots: int
+    best_snr_db: float | None = None
+    loss_db: float | None = None
+
+
+class TrackResult(msgspec.Struct, frozen=True, kw_only=True):
+    """`linked` says whether there ever was a link, and `interrupted` whether Ctrl-C ended it."""
+
+    linked: bool
+    slots: int
+    steps: list[TrackStep]
+    interrupted: bool = False
+    strategy: str = ""
+    backend: str = ""
+    run: str = ""
+
+
+def track(
+    bench: BenchSource = None,
+    *,
+    backend: Backend | None = None,
+    watch: Callable[[TrackStep], None] | None = None,
+) -> TrackResult:
+    """Hold the link until the last step or Ctrl-C, and write a run record.
+
+    `watch` sees each step as it ends.
+    """
+    bench = load_bench(bench)
+    strategy = load_strategy(bench.training.strategy)
+    with open_session(bench, backend) as session, session.record("track") as run:
+        steps, interrupted = [], False
+        try:
+            for step in _steps(session, strategy):
+                steps.append(step)
+                run.add_entry(step)
+                if watch:
+                    watch(step)
+        except KeyboardInterrupt:
+            if not steps:
+                raise
+            interrupted = True
+        result = TrackResult(
+            linked=any(step.state != "lost" for step in steps),
+            slots=session.prober.slots,
+            steps=steps,
+            interrupted=interrupted,
+            strategy=bench.training.strategy,
+            backend=session.backend,
+            run=str(run.folder),
+        )
+        run.finish(result)
+    return result
+
+
+def _steps(session: Session, strategy: Strategy) -> Iterator[TrackStep]:
+    bench, prober = session.bench, session.prober
+    tracker = Tracker(prober, strategy, bench.training, bench.tracking)
+    scene_steps = session.simulation.channel.steps if session.simulation else 1
+    started_s = time.monotonic()
+    for step in range(bench.tracking.steps or (scene_steps if scene_steps > 1 else DEFAULT_STEPS)):
+        time_s = step * bench.tracking.interval_s
+        if session.table:  # a simulated room keeps its own time
+            session.table.advance(step)
+        else:
+            time.sleep(max(started_s + time_s - time.monotonic(), 0))
+            time_s = time.monotonic() - started_s
+        slots = prober.slots
+        status = tracker.step()
+        prober.silence()
+        yield _describe(session, step, round(time_s, 6), status, prober.slots - slots)
+
+
+def _describe(session: Session, step: int, time_s: float, status: Status, slots: int) -> TrackStep:
+    alice, bob = session.prober.ends["alice"], session.prober.ends["bob"]
+    pair, score = status.pair, None
+    if session.simulation:
+        # Without a link, any pair will do to learn the best one.
+        sent, heard = pair or (alice.narrow(1, 1), bob.narrow(1, 1))
+        score = session.simulation.score(Outcome(linked=bool(pair), alice=sent, bob=heard))
+    return TrackStep(
+        step=step,
+        time_s=time_s,
+        state=status.state,
+        alice=Pointing.of(alice, pair.alice) if pair else Pointing(),
+        bob=Pointing.of(bob, pair.bob) if pair else Pointing(),
+        snr_db=status.snr_db,
+        slots=slots,
+        best_snr_db=score.best_snr_db if score else None,
+        loss_db=score.loss_db if score and pair else None,
+    )
