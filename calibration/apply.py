@@ -4,8 +4,9 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-from hil.array.interface import Node, PhasedArray
+from hil.array.interface import Mode, Node, PhasedArray
 from hil.array.states import StateTable
+from hil.beams.geometry import Weights
 from hil.bench.schema import Bench
 from hil.calibration.corrected import CorrectedArray
 from hil.calibration.files import (
@@ -32,7 +33,7 @@ class NodeCalibration:
         if not self._files:
             return array
         identity = identify(self._bench, self._node, array.capabilities.devices)
-        errors = {}
+        errors: dict[tuple[int, Mode], Weights] = {}
         for path, file in self._files.items():
             _require_same_array(path, file, self._node, identity)
             _warn_of_other_backend(path, file, self._node, identity)

@@ -10,7 +10,7 @@ from hil.beams.geometry import Floats, Weights
 _SLOTS_PER_KNOT = 24
 _PROJECTIONS = 120
 # Small faces have more false minima, and can afford more starts.
-_START_ELEMENTS = 512
+_START_ELEMENTS = 250
 _NEWTON_STEPS = 25
 
 
@@ -58,18 +58,20 @@ def retrieve(readings: Readings, random: np.random.Generator) -> Weights:
     hats = _hats(count)
     trend = hats @ (hats.T @ readings.amplitudes**2 / hats.sum(axis=0))
     amplitudes = readings.amplitudes / np.sqrt(trend + readings.noises)
-    basis, triangle = np.linalg.qr(rows)
+    # Single precision is twice as fast, and plenty for a start.
+    amplitudes = amplitudes.astype(np.float32)
+    basis, triangle = np.linalg.qr(rows.astype(np.complex64))
     adjoint = basis.conj().T
     # The response is most nearly orthogonal to the probes that gave least power.
     weighting = 1 / (amplitudes**2 + 0.1)
     spectral = np.linalg.eigh((adjoint * weighting) @ basis)[1][:, :1]
     others = random.normal(size=(size, 2 * (_START_ELEMENTS // size))).view(np.complex128)
-    starts = np.hstack([spectral, others])
+    starts = np.hstack([spectral, others]).astype(np.complex64)
     for _ in range(_PROJECTIONS):
         signals = basis @ starts
         starts = adjoint @ (signals * (amplitudes[:, None] / (np.abs(signals) + 1e-12)))
     best = starts[:, np.linalg.norm(starts, axis=0).argmax()]
-    return np.asarray(np.linalg.lstsq(triangle, best)[0] * np.sqrt(trend.mean()))
+    return np.asarray(np.linalg.lstsq(triangle, best)[0] * np.sqrt(trend.mean()), np.complex128)
 
 
 def refine(readings: Readings, response: Weights) -> Fit:
@@ -107,7 +109,8 @@ def refine(readings: Readings, response: Weights) -> Fit:
 def _hats(count: int) -> Floats:
     """Triangles, one a column, whose sums are the piecewise linear curves over `count` slots."""
     spans = max(round(count / _SLOTS_PER_KNOT), 1)
-    return np.maximum(1 - np.abs(np.linspace(0, spans, count)[:, None] - np.arange(spans + 1)), 0)
+    distances = np.abs(np.linspace(0, spans, count)[:, None] - np.arange(spans + 1))
+    return np.asarray(np.maximum(1 - distances, 0))
 
 
 def _slopes(readings: Readings, response: Weights, gains: Floats, curves: Floats) -> Floats:

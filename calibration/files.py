@@ -53,10 +53,11 @@ class ArrayIdentity(Struct, frozen=True):
         """Why `other` cannot be this array, or nothing."""
         if str(self) != str(other):
             return f"it has {self}, and this one has {other}"
-        # The names hold addresses, which change while the devices stay.
-        ours, theirs = (", ".join(each.devices.values()) for each in (self, other))
-        if ours and theirs and ours != theirs:
-            return f"its devices are {ours}, and this one's are {theirs}"
+        if self.devices and other.devices:
+            for name in sorted(self.devices.keys() | other.devices.keys()):
+                ours, theirs = (each.devices.get(name, "absent") for each in (self, other))
+                if ours != theirs:
+                    return f"its {name} is {ours!r}, and this one's is {theirs!r}"
         return ""
 
 

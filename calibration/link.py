@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil.array.interface import Node, peer_of, power_of
 from hil.beams.geometry import Weights
 from hil.calibration.estimate import Readings
+from hil.calibration.files import Place
 from hil.training.prober import Prober
 from hil.training.probes import CustomBeam, Probe
 
@@ -15,12 +17,23 @@ SLOTS_PER_STEP = len(_THIRDS)
 
 
 class Link:
-    """`beams` holds, for both nodes, the face that looks at the peer and its best known beam."""
+    """`beams` holds, for both nodes, the face that looks at the peer and its best known beam.
 
-    def __init__(self, prober: Prober, sender: Node, beams: dict[Node, CustomBeam]) -> None:
+    `aimed` names the nodes whose beam is better than a guess.
+    """
+
+    def __init__(self, prober: Prober, sender: Node) -> None:
         self._prober, self._sender = prober, sender
-        self.beams = beams
+        self.beams: dict[Node, CustomBeam] = {}
+        self.aimed: set[Node] = set()
         self.slots = 0
+
+    def use_face(self, node: Node, face: int, guess: Weights) -> None:
+        self.beams[node] = CustomBeam(face, guess)
+        self.aimed.discard(node)
+
+    def place(self, node: Node) -> Place:
+        return Place(node, self.beams[node].face, "tx" if node == self._sender else "rx")
 
     def read(self, node: Node, codewords: Iterable[Weights]) -> Readings:
         """Try each codeword at `node`, one slot each."""
@@ -44,18 +57,23 @@ class Link:
         """Hold the beam that brings the elements of this response into phase."""
         face, shape = self.beams[node].face, self.beams[node].weights.shape
         self.beams[node] = CustomBeam(face, np.exp(1j * np.angle(response)).reshape(shape))
+        self.aimed.add(node)
 
     def strengthen(self, steps: dict[Node, int]) -> None:
-        """Gain signal with no calibration: turn one group of elements a step to its best phase.
+        """Gain signal with no calibration: each step turns half a face to its best phase.
 
         The nodes take turns, since either may start in a null.
         """
-        sizes = {node: self.beams[node].weights.size for node in steps}
-        groups = {node: min(steps[node] + 1, sizes[node]) for node in steps}
-        for group in range(1, max(groups.values())):
-            for node in (node for node in steps if group < groups[node]):
+        for step in range(max(steps.values())):
+            for node in steps:
                 beam = self.beams[node].weights.ravel()
-                members = np.arange(beam.size) % groups[node] == group
-                readings = self.read(node, [beam * np.where(members, t, 1) for t in _THIRDS])
-                best = np.exp(1j * np.angle(readings.amplitudes**2 @ _THIRDS))
-                self.aim(node, beam * np.where(members, best, 1))
+                if step < steps[node] and beam.size > 1:
+                    half = _walsh_half(beam.size, 1 + step % (beam.size - 1))
+                    readings = self.read(node, [beam * np.where(half, t, 1) for t in _THIRDS])
+                    best = np.exp(1j * np.angle(readings.amplitudes**2 @ _THIRDS))
+                    self.aim(node, beam * np.where(half, best, 1))
+
+
+def _walsh_half(size: int, number: int) -> NDArray[np.bool_]:
+    """Halves change the power enough to show in noise, and no two of these repeat each other."""
+    return np.asarray(np.bitwise_count(np.arange(size) & number) % 2 == 1)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.array.interface import MODES, NODES, Mode, Node, peer_of
+from hil.array.interface import MODES, NODES, Node, peer_of
 from hil.array.positioner import Positioner
 from hil.beams.geometry import Panel, Weights, face_azimuth_deg, to_db, wrap_deg
 from hil.bench.sim_schema import Direction
@@ -22,12 +22,11 @@ from hil.calibration.link import SLOTS_PER_STEP, Link
 from hil.calibration.methods import METHODS, MethodName, random_codewords
 from hil.errors import HilWarning, InputError, NoLinkError
 from hil.training.prober import Prober
-from hil.training.probes import CustomBeam
 
 _SLOTS_PER_ELEMENT = 5, 256
 _MAX_PROBE_WEIGHTS = 2**24
-_SEARCH_SLOTS_PER_ELEMENT = 0.75
-_MAX_SEARCH_STEPS = 64
+_SEARCH_SHARE = 0.17  # of the first faces' slots
+_MAX_SEARCH_STEPS = 128
 _STALE_CHECK_SLOTS = 6
 _STALE_MISFIT = 0.5
 
@@ -84,15 +83,17 @@ class _Tour:
             if place not in plan.places
         }
         senders = {p.node if p.mode == "tx" else peer_of(p.node) for p in plan.places}
-        self._links = {node: Link(prober, node, {}) for node in NODES if node in senders}
+        self._links = [Link(prober, node) for node in NODES if node in senders]
         self._measured: set[Place] = set()
+        # Every slot of a link comes out of the allowance of some face that it measures.
+        self._charged = dict.fromkeys(self._links, 0)
 
     def run(self) -> Iterator[FaceErrors]:
         routes = {node: self._route(node) for node in NODES}
         for node in NODES:
             self._turn(node, routes[node][0])
-        for sender in self._links:
-            yield from self._begin(sender)
+        for link in self._links:
+            yield from self._begin(link)
         for node in NODES:
             for face in routes[node][1:]:
                 yield from self._move_on(node, face)
@@ -102,8 +103,7 @@ class _Tour:
         faces = sorted(self._prober.ends[node].faces, key=lambda f: abs(self._angle_deg(node, f)))
         wanted = {place.face for place in self._plan.places if place.node == node}
         modes = {place.mode for place in self._plan.places if place.node == node} or set(MODES)
-        count = len(faces)
-        route = sorted(wanted, key=lambda face: (face - faces[0] - 1) % count)
+        route = sorted(wanted, key=lambda face: (face - faces[0] - 1) % len(faces))
 
         def finished(face: int) -> int:
             return sum(Place(node, face, mode) in self._responses for mode in modes)
@@ -118,57 +118,55 @@ class _Tour:
 
     def _turn(self, node: Node, face: int) -> None:
         self._positioner.turn(node, self._angle_deg(node, face))
-        for sender, link in self._links.items():
-            link.beams[node] = CustomBeam(face, self._steering[node])
-            if (place := Place(node, face, _mode(node, sender))) in self._responses:
-                link.aim(node, self._responses[place])
+        for link in self._links:
+            link.use_face(node, face, self._steering[node])
+            if link.place(node) in self._responses:
+                link.aim(node, self._responses[link.place(node)])
 
-    def _place(self, node: Node, sender: Node) -> Place:
-        return Place(node, self._links[sender].beams[node].face, _mode(node, sender))
-
-    def _begin(self, sender: Node) -> Iterator[FaceErrors]:
+    def _begin(self, link: Link) -> Iterator[FaceErrors]:
         """The first faces, where neither end may have a beam. The first done serves the second."""
-        link = self._links[sender]
-        ends = [self._place(node, sender) for node in (sender, peer_of(sender))]
-        due = [place for place in ends if place in self._plan.places]
-        first = (due or [p for p in self._plan.places if (p.node, p.mode) in _sides(ends)])[0].node
-        elements = sum(self._steering[p.node].size for p in due) or self._steering[first].size
-        steps = int(_SEARCH_SLOTS_PER_ELEMENT * elements / SLOTS_PER_STEP)
-        steps = min(max(steps, 2), _MAX_SEARCH_STEPS)
-        own_steps = max(steps // 4, 1)
-        link.strengthen({first: own_steps, peer_of(first): steps - own_steps})
+        due = [node for node in NODES if link.place(node) in self._plan.places]
+        if not due:
+            return
+        elements = sum(self._steering[node].size for node in due)
+        self._find_peer_beam(link, due[0], elements)
         search_slots = link.slots
-        for place in due:
-            share = -(-search_slots * self._steering[place.node].size // elements)
-            yield self._measure(link, place, share, None)
+        for node in due:
+            share = -(-search_slots * self._steering[node].size // elements)
+            yield self._measure(link, node, share, None)
 
     def _move_on(self, node: Node, face: int) -> Iterator[FaceErrors]:
-        links = {
-            sender: link
-            for sender, link in self._links.items()
-            if Place(node, face, _mode(node, sender)) in self._plan.places
-        }
-        started = {sender: link.slots for sender, link in links.items()}
-        gains = {sender: self._link_gain(node, sender) for sender in links}
+        size, due = self._steering[node].size, self._plan.places
+        links = [link for link in self._links if link.place(node)._replace(face=face) in due]
+        for link in links:
+            self._find_peer_beam(link, node, size)
+        gains = {link: self._link_gain(link, node) for link in links}
         self._turn(node, face)
-        size = self._steering[node].size
-        count = min(max(size // 2, 3), 12)
+        count = int(np.clip(size, 3, 12))
         openings = {
-            sender: (link.read(node, random_codewords(count, size, self._random)), gain)
-            for sender, link in links.items()
-            if (gain := gains[sender])
+            link: (link.read(node, random_codewords(count, size, self._random)), gain)
+            for link, gain in gains.items()
+            if gain
         }
-        for sender, link in links.items():
-            spent = link.slots - started[sender]
-            yield self._measure(link, self._place(node, sender), spent, openings.get(sender))
+        for link in links:
+            yield self._measure(link, node, link.slots - self._charged[link], openings.get(link))
 
-    def _link_gain(self, node: Node, sender: Node) -> float | None:
+    def _find_peer_beam(self, link: Link, node: Node, elements: int) -> None:
+        """Unless the peer has a beam already, spend on one a share of these elements' slots."""
+        if peer_of(node) in link.aimed:
+            return
+        steps = int(_SEARCH_SHARE * self._plan.slots_per_element * elements / SLOTS_PER_STEP)
+        steps = min(max(steps, 2), _MAX_SEARCH_STEPS)
+        own_steps = 0 if node in link.aimed else max(steps // 4, 1)
+        link.strengthen({node: own_steps, peer_of(node): steps - own_steps})
+
+    def _link_gain(self, link: Link, node: Node) -> float | None:
         """The amplitude that an element at level 0 dB gives now, read through the present face."""
-        link, place = self._links[sender], self._place(node, sender)
+        place = link.place(node)
         response = self._responses.get(place)
         if response is None:
             return None
-        gain = link.read(node, [response / np.abs(response)]).link_gain(response)
+        gain = link.read(node, [link.beams[node].weights]).link_gain(response)
         if place in self._measured:
             return gain
         fresh = link.read(node, random_codewords(_STALE_CHECK_SLOTS, response.size, self._random))
@@ -184,15 +182,14 @@ class _Tour:
         return None
 
     def _measure(
-        self, link: Link, place: Place, spent: int, opening: tuple[Readings, float] | None
+        self, link: Link, node: Node, spent: int, opening: tuple[Readings, float] | None
     ) -> FaceErrors:
         """`opening` holds the readings from just after the turn, and the gain from just before."""
-        plan, steering, started = self._plan, self._steering[place.node], link.slots
+        plan, place, steering = self._plan, link.place(node), self._steering[node]
+        started = link.slots
         slots = plan.slots_per_element * steering.size - spent
         try:
-            outcome = measure_face(
-                link, place.node, steering, METHODS[plan.method], slots, self._random
-            )
+            outcome = measure_face(link, node, steering, METHODS[plan.method], slots, self._random)
         except NoLinkError as error:
             raise NoLinkError(f"The calibration of {place} is refused. {error}") from None
         scale = 1 / typical_amplitude(np.abs(outcome.response))
@@ -200,16 +197,9 @@ class _Tour:
             scale = opening[0].link_gain(outcome.response) / opening[1] or scale
         self._responses[place] = scale * outcome.response
         self._measured.add(place)
+        self._charged[link] = link.slots
         errors = self._responses[place].reshape(steering.shape) / steering
         return _describe(place, errors, outcome, plan, spent + link.slots - started)
-
-
-def _mode(node: Node, sender: Node) -> Mode:
-    return "tx" if node == sender else "rx"
-
-
-def _sides(places: Sequence[Place]) -> set[tuple[Node, Mode]]:
-    return {(place.node, place.mode) for place in places}
 
 
 def _describe(

@@ -61,11 +61,12 @@ def calibrate(
     """
     bench, out = load_bench(bench), Path(out)
     backend = backend or bench.default_backend
-    places = _places(bench, nodes or NODES, faces, modes or MODES)
+    places = _places(bench, nodes, faces, modes)
     check_request({p.node: bench.panel(p.node) for p in places}, method, slots_per_element)
     if backend == "hardware":
         _require_peers(bench)
-    with open_session(_without_old_results(bench, out), backend, calibrated=False) as session:
+    bare = _without_old_results(bench, backend, out)
+    with open_session(bare, backend, calibrated=False) as session:
         peers = {node: _peer(session, node) for node in NODES}
         store = Store(out, _blank_file(session, peers), restart)
         done = [store.finished[place] for place in places if place in store.finished]
@@ -115,23 +116,22 @@ def _places(
         for node in NODES
         for face in range(bench.node(node).array.faces)
         for mode in MODES
+        if bench.panel(node).size * bench.node(node).array.faces > 1  # a horn has no errors
     ]
-    places = [
-        place
-        for place in possible
-        if place.node in nodes and place.mode in modes and (not faces or place.face in faces)
-    ]
+    if not possible:
+        raise InputError("Each node is one element, with nothing to calibrate. Check [array].")
     for key, asked in (("node", nodes), ("mode", modes), ("face", faces)):
-        if unknown := set(asked) - {getattr(place, key) for place in places}:
-            choices = dict.fromkeys(str(getattr(place, key)) for place in possible)
+        choices = dict.fromkeys(getattr(place, key) for place in possible)
+        if unknown := [each for each in asked if each not in choices]:
             raise InputError(
-                f"There is no {key} {unknown.pop()!r} to calibrate here. "
-                f"The bench has {', '.join(choices)}."
+                f"There is no {key} {unknown[0]!r} to calibrate. "
+                f"Use {' or '.join(map(str, choices))}."
             )
-    return places
+        possible = [place for place in possible if not asked or getattr(place, key) in asked]
+    return possible
 
 
-def _without_old_results(bench: Bench, out: Path) -> Bench:
+def _without_old_results(bench: Bench, backend: Backend, out: Path) -> Bench:
     """The bench for nodes that must start even if their calibration is stale or yet to come."""
 
     def is_out(path: Path) -> bool:
@@ -151,7 +151,8 @@ def _without_old_results(bench: Bench, out: Path) -> Bench:
     if any(map(is_out, [*tables, *named])):
         raise InputError(f"{out} is this bench's state table. Give --out another name.")
     # Nodes that are already running have loaded the whole list, and will compare theirs with it.
-    kept = files if bench.alice.address or bench.bob.address else tables
+    running = backend == bench.default_backend and (bench.alice.address or bench.bob.address)
+    kept = files if running else tables
     return msgspec.structs.replace(bench, calibration=CalibrationSettings(files=tuple(kept)))
 
 
