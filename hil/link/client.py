@@ -64,11 +64,13 @@ class NodeClient:
         self._heart.start()
 
     def hello(self, calibrated: bool = True) -> Welcome:
-        give_up_s = time.monotonic() + _STARTING_S
-        while time.monotonic() < give_up_s:
+        started_s = time.monotonic()
+        while (waited_s := time.monotonic() - started_s) < _STARTING_S:
             self.send(Hello(_who_am_i(), calibrated))
             answer = self._wait(self._settings.timeout_s)
-            if not isinstance(answer, Starting):
+            # The holder may have just been killed, and then its lease is about to end.
+            held = isinstance(answer, Failure) and answer.cause == "held"
+            if not (isinstance(answer, Starting) or (held and waited_s < 1.2 * LEASE_S)):
                 welcome = self._expect(answer, Welcome)
                 self.held = True
                 return welcome

@@ -114,7 +114,7 @@ class Done(Message, frozen=True):
 
 
 class Failure(Message, frozen=True):
-    cause: Literal["device", "input", "link"]
+    cause: Literal["device", "input", "link", "held"]
     text: str
 
     @classmethod
@@ -127,7 +127,7 @@ class Failure(Message, frozen=True):
         return cls("device", str(error) if known else f"{type(error).__name__}: {error}")
 
     def error(self, node: str) -> HilError:
-        kind = {"device": DeviceError, "input": InputError, "link": LinkError}[self.cause]
+        kind = {"device": DeviceError, "input": InputError}.get(self.cause, LinkError)
         return kind(f"{node}: {self.text}")
 
 

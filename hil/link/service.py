@@ -30,6 +30,7 @@ from hil.link.station import Station
 _CHECK_INTERVAL_S = 0.25
 _RETRY_SILENCE_S = 2.0
 _log = logging.getLogger(__name__)
+_log.addHandler(logging.NullHandler())  # a controller reports its own nodes' faults itself
 
 
 @dataclass
@@ -59,11 +60,11 @@ class NodeService:
         request = decode_request(data)
         if isinstance(request, Reply):
             return encode(request)
-        try:
-            hold = self._admit(request)
-        except LinkError as refusal:
-            beat = isinstance(request.command, Heartbeat)
-            return None if beat else encode(Reply(request.id, Failure.of(refusal)))
+        hold = self._admit(request)
+        if isinstance(hold, Failure):
+            return (
+                None if isinstance(request.command, Heartbeat) else encode(Reply(request.id, hold))
+            )
         if request.id > hold.last_id and not isinstance(request.command, Heartbeat):
             hold.last_id = request.id
             hold.last_reply = encode(Reply(request.id, self._answer(request.command)))
@@ -84,16 +85,16 @@ class NodeService:
             except Exception as error:
                 _log.error("RF may still be on, trying again: %s", error)
 
-    def _admit(self, request: Request) -> _Hold:
+    def _admit(self, request: Request) -> _Hold | Failure:
         hold = self._hold
         if hold and hold.session == request.session:
             if hold.released and request.id > hold.last_id:
-                raise LinkError("this controller has released the node. Start a new run.")
+                return Failure("link", "this controller has released the node. Start a new run.")
             return hold
         if hold and not hold.released and self._clock() <= hold.lease_ends_s:
-            raise LinkError(f"the node is held by {hold.holder}. Wait for that run to end.")
+            return Failure("held", f"the node is held by {hold.holder}. Wait for that run to end.")
         if not isinstance(request.command, Hello):
-            raise LinkError("the node was restarted or taken over during the run. Run it again.")
+            return Failure("link", "the node restarted or was taken over mid-run. Run it again.")
         holder = "".join(filter(str.isprintable, request.command.holder))
         _log.info("held by %s", holder)
         self._hold = _Hold(request.session, holder)

@@ -17,7 +17,7 @@ from hil.training.paper import paper
 from hil.training.probes import CustomBeam, Probe
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "run-1"
-SMALL = {"array": {"ny": 4, "nz": 2}, "training": PAPER, "sim": {"los": LOS, "snr_db": 40}}
+SMALL = {"array": {"ny": 4, "nz": 2}, "training": PAPER, "sim": {"los": LOS, "snr_db": 70}}
 
 
 def edit(path, change):

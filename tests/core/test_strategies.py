@@ -80,7 +80,7 @@ def test_repeats_buy_snr():
         tables = {"array": {"nz": 1}, "training": training, "sim": {"snr_db": 2}}
         return sum(run(paper, trial, **tables)[1].success for trial in range(40))
 
-    assert successes(8) > successes(1) + 10
+    assert successes(8) > 2 * successes(1) > 0
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,6 @@ def test_a_killed_controller_loses_its_lease_but_none_of_its_readings(served):
     run = open_run(*Path("own").iterdir())
     assert run.status == "unfinished"
     assert len(list(run.measurements())) in (completed, completed + 1)
-    time.sleep(0.5)  # until the receiver's lease, renewed last, has ended too
 
 
 def test_nodes_that_a_killed_controller_started_silence_their_devices(tmp_path):
@@ -118,7 +117,6 @@ def test_a_node_that_is_stopped_or_killed_goes_off_air(tmp_path):
         live.wait_ready("alice")
         assert wait_until(live.wholly_silent, OFF_WITHIN_S)
 
-        time.sleep(1.5)  # bob's lease
         with sending_controller(live) as controller:
             live.processes["alice"].terminate()
             assert live.processes["alice"].wait(20) == 0
