@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 from msgspec import Meta, Struct
@@ -64,6 +64,9 @@ class Point(Struct, frozen=True, tag="point"):
     turn_deg: float
     power: float
     noise: Positive
+
+
+_Entry = Selection | Setup | Applied | Point
 
 
 class PatternResult(Struct, frozen=True, kw_only=True):
@@ -138,6 +141,11 @@ class Cut:
             [(self.measured_db(t) - self.predicted_db(t))[self.main_lobe(t)] for t in self.traces]
         )
 
+    @property
+    def rms_difference_db(self) -> float | None:
+        differences_db = self.differences_db
+        return float(np.sqrt(np.mean(differences_db**2))) if differences_db.size else None
+
     def csv(self) -> str:
         columns = ["face", "beam", "azimuth_deg", "elevation_deg", "turn_deg"]
         columns += ["measured_db", "predicted_db", "noise_db", "main_lobe"]
@@ -170,8 +178,8 @@ def read_pattern(run: Run) -> tuple[Selection | None, Cut | None]:
     selection = setup = None
     applied: dict[tuple[int, int], bytes] = {}
     points: dict[tuple[int, int], list[tuple[float, ...]]] = {}
-    for entry in run.typed(list(run.entries()), list[Selection | Setup | Applied | Point]):
-        match entry:
+    for data in run.entries():
+        match entry := run.typed(data, cast("type[_Entry]", _Entry)):
             case Selection():
                 selection = entry
             case Setup():
@@ -186,13 +194,13 @@ def read_pattern(run: Run) -> tuple[Selection | None, Cut | None]:
     panel = run.ends[selection.node].codebook.panel
     traces = []
     for (face, beam), rows in sorted(points.items()):
-        data = applied.get((face, beam), b"")
-        if len(data) != 16 * panel.size:
+        packed = applied.get((face, beam), b"")
+        if len(packed) != 16 * panel.size or not any(packed):
             raise InputError(
                 f"The run record {run.folder} lacks the weights of face {face}, beam {beam}. "
                 "Restore it from a copy."
             )
-        weights = np.frombuffer(data, "<c16").reshape(panel.shape)
+        weights = np.frombuffer(packed, "<c16").reshape(panel.shape)
         traces.append(
             Trace(face, beam, weights / power_of(weights) ** 0.5, *np.array(sorted(rows)).T)
         )

@@ -108,13 +108,15 @@ def measure_pattern(
                 if advance:
                     advance(1)
             session.prober.silence()
+            # First, so that a table which sticks on its way home costs no result.
+            result = _finish(run, session.prober.slots) if reader.heard else None
             positioner.turn(node, 0)
-            if not reader.heard:
+            if result is None:
                 raise NoLinkError(
                     f"No pilot was heard at any angle (record: {run.folder}). Check the path, "
                     "alice.peer and bob.peer; `hil doctor` tests the pilot."
                 )
-            return _finish(run, session.prober.slots)
+    return result
 
 
 def _select(
@@ -258,16 +260,13 @@ def _finish(run: RunWriter, slots: int) -> PatternResult:
     assert cut
     path = run.folder / "pattern.csv"
     write_bytes(path, cut.csv().encode())
-    differences_db = cut.differences_db
     result = PatternResult(
         **structs.asdict(selection),
         measured=True,
         mode=cut.setup.mode,
         elevation_deg=cut.setup.elevation_deg,
-        rms_difference_db=float(np.sqrt(np.mean(differences_db**2)))
-        if differences_db.size
-        else None,
-        main_lobe_points=differences_db.size,
+        rms_difference_db=cut.rms_difference_db,
+        main_lobe_points=cut.differences_db.size,
         slots=slots,
         csv=str(path),
         run=str(run.folder),

@@ -39,7 +39,8 @@ def descent_figure(
     """
     levels = {b: v for b, v in readings.best_levels(node).items() if in_codebook(end, b)}
     decided = [decision.beam for _, decision in readings.decisions if decision.node == node]
-    steps = {n: beam for n, beam in enumerate(decided, 1) if in_codebook(end, beam)}
+    moves = enumerate(zip(decided, [None, *decided], strict=False), 1)
+    steps = {n: beam for n, (beam, before) in moves if beam != before and in_codebook(end, beam)}
     strongest = max(levels, key=levels.__getitem__, default=Beam(1, 0, 1))
     face = (chosen or [strongest, *steps.values()][-1]).face
     # From all the readings, so that both nodes' maps share a scale.

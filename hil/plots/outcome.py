@@ -1,9 +1,15 @@
 """How a run ended, in a sentence and a few figures."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
+from msgspec import Struct
+
+from hil.array.interface import Mode, Node
 from hil.experiments.cut import PatternResult
+from hil.experiments.track import TrackResult
 from hil.experiments.train import Pointing, TrainResult
 from hil.records.reader import Run
 from hil.records.sweep import Totals
@@ -22,6 +28,25 @@ class Summary(NamedTuple):
     verdict: str
     facts: dict[str, str | None]
     trouble: bool = False
+
+
+class _Quality(Struct, frozen=True):
+    residual_deg: float
+    residual_db: float
+    gain_before_db: float
+    gain_after_db: float
+    snr_db: float
+
+
+class CalibratedFace(Struct, frozen=True):
+    """The part of a calibration run's entry that a report's text needs."""
+
+    node: Node
+    face: int
+    mode: Mode
+    quality: _Quality
+    dead: list[tuple[int, int]]
+    weak: list[tuple[int, int]]
 
 
 def summarise(run: Run) -> Summary:
@@ -79,16 +104,57 @@ def _sweep(run: Run) -> Summary:
     if not points:
         return _other(run)
 
-    def extent(form: str, values: Sequence[float]) -> str:
-        return " to ".join(dict.fromkeys(form.format(v) for v in (min(values), max(values))))
-
     facts: dict[str, str | None] = {
-        "Success": extent("{:.1%}", [point.success for point in points]),
-        "SNR between single elements": extent("{:g}", [point.snr_db for point in points]) + " dB",
-        "Mean slots": extent("{:,.1f}", [point.mean_slots for point in points]),
+        "Success": _extent("{:.1%}", [point.success for point in points]),
+        "SNR between single elements": _extent("{:g}", [point.snr_db for point in points]) + " dB",
+        "Mean slots": _extent("{:,.1f}", [point.mean_slots for point in points]),
         "Varied": ", ".join(points[0].settings) or None,
     }
     return Summary(f"Swept {sum(point.trials for point in points):,} simulated trials", facts)
+
+
+def _track(run: Run) -> Summary:
+    result = run.typed(run.result, TrackResult)
+    steps = result.steps
+    if not steps:
+        return _other(run)
+    states = Counter(step.state for step in steps)
+    snrs_db = [step.snr_db for step in steps if step.snr_db is not None]
+    losses_db = [step.loss_db for step in steps if step.loss_db is not None]
+    facts = {
+        "Steps": ", ".join(f"{count:,} {state}" for state, count in states.most_common()),
+        "Slots": f"{result.slots:,}, or {result.slots / len(steps):.1f} a step",
+        "Last step": f"at {steps[-1].time_s:,.2f} s"
+        + ", then stopped by hand" * result.interrupted,
+        "Measured SNR": _extent("{:.1f}", snrs_db) + " dB" if snrs_db else None,
+        "Strategy": result.strategy,
+    }
+    if losses_db:
+        facts["Loss while linked, known in simulation"] = (
+            f"{fmean(losses_db):.2f} dB on average, {max(losses_db):.2f} at worst"
+        )
+    if not result.linked:
+        return Summary("No link at any step", facts, True)
+    return Summary(f"Linked in {len(steps) - states['lost']:,} of {len(steps):,} steps", facts)
+
+
+def _calibrate(run: Run) -> Summary:
+    faces = run.typed(list(run.entries()), list[CalibratedFace])
+    if not faces:
+        return _other(run)
+    qualities = [face.quality for face in faces]
+    gained_db = [quality.gain_after_db - quality.gain_before_db for quality in qualities]
+    dead = {(face.node, face.face, element) for face in faces for element in face.dead}
+    weak = {(face.node, face.face, element) for face in faces for element in face.weak}
+    facts: dict[str, str | None] = {
+        "Gain won towards the peer": _extent("{:.1f}", gained_db) + " dB",
+        "Worst residual, rms": f"{max(quality.residual_deg for quality in qualities):.2f} deg, "
+        f"{max(quality.residual_db for quality in qualities):.2f} dB",
+        "Faulty elements": f"{len(dead)} dead, {len(weak - dead)} weak",
+        "File": str((run.result or {}).get("out", "")),
+    }
+    count = len({(face.node, face.face) for face in faces})
+    return Summary(f"Calibrated {count} face{'s' * (count > 1)}", facts)
 
 
 def _other(run: Run) -> Summary:
@@ -99,6 +165,8 @@ def _other(run: Run) -> Summary:
 
 _BY_KIND: dict[str, Callable[[Run], Summary]] = {
     "train": _train,
+    "track": _track,
+    "calibrate": _calibrate,
     "sweep": _sweep,
     "pattern": lambda run: pattern_outcome(run.typed(run.result, PatternResult)),
 }
@@ -113,6 +181,10 @@ def _pointing(end: Pointing) -> str | None:
 
 def _shown(form: str, value: float | None) -> str | None:
     return None if value is None else form.format(value)
+
+
+def _extent(form: str, values: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(form.format(value) for value in (min(values), max(values))))
 
 
 def _listed(noun: str, numbers: Sequence[int]) -> str:

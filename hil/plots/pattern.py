@@ -27,7 +27,9 @@ def pattern_figure(codebook: Codebook, selection: Selection) -> Figure:
     centres_deg = [float(cell_of(codebook.tree, stage, n).elevation_deg[1]) for n in codewords]
     elevation_deg = min(centres_deg, key=lambda centre: abs(centre - 1e-6))
 
-    figure = new_figure(9 if len(faces) > 2 else 5, 6.4 if len(faces) > 2 else 5.6)
+    figure = new_figure(8.5 if len(faces) > 2 else 5, 5.9)
+    which = f"beam {selection.beams[0]}" if len(codewords) == 1 else f"{len(codewords)} beams"
+    figure.suptitle(f"{selection.node.title()}, {which} of stage {stage}")
     sky, cut = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     peak_db = _draw_map(sky, codebook, np.array(list(codewords.values())), faces)
     sky.axhline(elevation_deg, color="white", gapcolor="black", linewidth=0.8, dashes=(4, 4))
@@ -51,13 +53,18 @@ def pattern_figure(codebook: Codebook, selection: Selection) -> Figure:
     return figure
 
 
-def cut_figure(cut: Cut) -> Figure:
+def cut_figure(cut: Cut, selection: Selection) -> Figure:
     """Measured points on predicted lines, one panel a face."""
     faces = sorted({trace.face for trace in cut.traces})
     beams = sorted({trace.beam for trace in cut.traces})
     columns = 2 if len(faces) == 4 else 1
     rows = len(faces) // columns
-    figure = new_figure(9 if columns == 2 else 7, 4.2 if rows == 1 else 0.6 + 2.9 * rows)
+    figure = new_figure(8 if columns == 2 else 7, 4.2 if rows == 1 else 0.6 + 2.9 * rows)
+    title = f"{selection.node.title()} {cut.setup.mode.upper()}, stage {selection.stage}, "
+    title += f"at {cut.setup.elevation_deg:.1f} deg elevation"
+    if (rms_db := cut.rms_difference_db) is not None:
+        title += f": {rms_db:.2f} dB rms in the main lobes"
+    figure.suptitle(title, fontsize=11)
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
     top_db = max(max(cut.measured_db(t).max(), cut.predicted_db(t).max()) for t in cut.traces)
     for face, axes in zip(faces, grid.flat, strict=True):
@@ -95,6 +102,7 @@ def _draw_map(axes: Axes, codebook: Codebook, codewords: Weights, faces: tuple[i
     axes.imshow(
         np.maximum(gains_db, peak_db - _SHOWN_DB),
         LEVEL_MAP,
+        vmin=float(np.clip(gains_db.min(), peak_db - _SHOWN_DB, peak_db - _SHOWN_DB / 3)),
         aspect="auto",
         interpolation="bilinear",
         origin="lower",

@@ -90,7 +90,7 @@ def _devices(run: Run, node: Node) -> Html:
         "RF chains": array.rf_chains,
         "Elements a face": f"{panel.ny} across, {panel.nz} up",
         "Spacing": f"{panel.spacing_wavelengths:g} wavelengths",
-        "Narrow beams a face": f"{tree.columns} across, {tree.rows} up, at stage {tree.depth}",
+        "Narrow beams a face": f"{tree.columns} across, {tree.rows} up",
         "Amplitude control": "yes" if array.amplitude_control else "no",
         "Power limit": array.power_limit,
     }

@@ -1,20 +1,26 @@
 """The middle of a report: the plots and tables that suit each kind of run."""
 
 from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from msgspec.structs import astuple
 
 from hil.array.interface import NODES, Node
 from hil.experiments.cut import MAIN_LOBE_DB, Selection, read_pattern
+from hil.experiments.track import TrackStep
 from hil.experiments.train import Pointing, TrainResult
 from hil.files.text import write_bytes
+from hil.plots.calibration import calibration_figures
 from hil.plots.descent import descent_figure
-from hil.plots.page import Html, columns, facts, join, picture, section, table, tag
+from hil.plots.outcome import CalibratedFace
+from hil.plots.page import Html, columns, facts, folded, join, picture, section, table, tag
 from hil.plots.pattern import cut_figure, pattern_figure
 from hil.plots.readings import Readings, in_codebook
 from hil.plots.style import render
 from hil.plots.sweep import sweep_figures
+from hil.plots.tracking import tracking_figure
 from hil.plots.training import faces_figure, levels_figure, timing_figure
 from hil.records.reader import Run
 from hil.records.sweep import Totals, value_text
@@ -71,7 +77,7 @@ def _train(run: Run, readings: Readings) -> Sections:
                 "p",
                 "Each probed beam's cell has the colour of its best reading, with narrow beams "
                 "over wide ones. Grey was probed by none of the codebook's beams. The numbers "
-                "are the steps in the tables.",
+                "are the tables' steps that changed the beam, as far as there is room.",
             ),
             columns(_descent(run, readings, node, chosen[node], best[node]) for node in NODES),
         )
@@ -114,15 +120,34 @@ def _chosen_pattern(run: Run, node: Node, beam: Beam) -> Html:
     return _plot(run, f"beam-{node}", pattern_figure(run.ends[node].codebook, selection), caption)
 
 
+def _track(run: Run, _: Readings) -> Sections:
+    steps = run.typed(list(run.entries()), list[TrackStep])
+    if not steps:
+        return
+    rows = [
+        (
+            *(f"{step.time_s:.2f}", step.state, step.slots),
+            *(f"face {e.face}, beam {e.beam}" if e.face else "" for e in (step.alice, step.bob)),
+            "" if step.snr_db is None else f"{step.snr_db:.1f}",
+        )
+        for before, step in pairwise([None, *steps])
+        if step and (not before or (before.alice, before.bob) != (step.alice, step.bob))
+    ]
+    changes = table(("Time (s)", "State", "Slots", "Alice", "Bob", "SNR (dB)"), rows)
+    caption = "Each beam's direction is in its node's own frame"
+    plot = _plot(run, "tracking", tracking_figure(steps), caption)
+    yield section("The link over time", plot, folded("Each change of pair", changes))
+
+
 def _pattern(run: Run, _: Readings) -> Sections:
     selection, cut = read_pattern(run)
-    if cut:
+    if selection and cut:
         caption = (
-            f"The cut at {cut.setup.elevation_deg:.1f} deg elevation, with each beam's number. "
             "The prediction is for the weights really applied. One factor scales all readings to "
             f"its total power, and main lobes reach {MAIN_LOBE_DB:g} dB under their peaks."
         )
-        yield section("Measured pattern", _plot(run, "pattern", cut_figure(cut), caption))
+        figure = cut_figure(cut, selection)
+        yield section("Measured pattern", _plot(run, "pattern", figure, caption))
     if selection:
         figure = pattern_figure(run.ends[selection.node].codebook, selection)
         caption = (
@@ -132,6 +157,21 @@ def _pattern(run: Run, _: Readings) -> Sections:
         )
         name = "ideal-pattern" if cut else "pattern"
         yield section("Ideal pattern", _plot(run, name, figure, caption))
+
+
+def _calibrate(run: Run, _: Readings) -> Sections:
+    headings = ["Node", "Face", "Mode", "Residual (deg)", "Residual (dB)", "Gain before (dB)"]
+    headings += ("Gain after (dB)", "SNR (dB)", "Dead (row, column)", "Weak (row, column)")
+    rows = [
+        (
+            *(face.node.title(), face.face, face.mode.upper()),
+            *(f"{value:.2f}" for value in astuple(face.quality)),
+            *(" ".join(map(str, elements)) or "none" for elements in (face.dead, face.weak)),
+        )
+        for face in run.typed(list(run.entries()), list[CalibratedFace])
+    ]
+    yield section("Faces", table(headings, sorted(rows)))
+    yield section("Errors and beams", _plots(run, calibration_figures(run), "calibrate"))
 
 
 def _sweep(run: Run, _: Readings) -> Sections:
@@ -154,6 +194,8 @@ def _sweep(run: Run, _: Readings) -> Sections:
 _BY_KIND: dict[str, Callable[[Run, Readings], Sections]] = {
     "train": _train,
     "pattern": _pattern,
+    "track": _track,
+    "calibrate": _calibrate,
     "sweep": _sweep,
 }
 

@@ -13,7 +13,8 @@ from hil.training.probes import End
 LEVEL_LABEL = "Power over noise (dB)"
 # A reading of pure noise can be any distance under its mean.
 _LOWEST_DB = -20.0
-_MOST_MARKERS = 2000
+# More than this would make a PDF heavy.
+MOST_VECTOR_MARKERS = 2000
 
 
 def face_levels_db(readings: Readings, node: Node) -> tuple[int, dict[int, float]]:
@@ -60,7 +61,7 @@ def levels_figure(readings: Readings) -> Figure:
     for node, colour, marker in zip(NODES, COLOURS, MARKERS, strict=False):
         rows = readings.received_by[node]
         if rows.any():
-            many = len(rows) > _MOST_MARKERS
+            many = len(rows) > MOST_VECTOR_MARKERS
             axes.plot(
                 readings.slots[rows],
                 np.maximum(to_db(readings.levels[rows]), _LOWEST_DB),
@@ -75,7 +76,7 @@ def levels_figure(readings: Readings) -> Figure:
     axes.set(xlabel="Slot", ylabel=LEVEL_LABEL)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes.grid(alpha=0.3)
-    scale = 4 if len(readings.slots) > _MOST_MARKERS else 1.4
+    scale = 4 if len(readings.slots) > MOST_VECTOR_MARKERS else 1.4
     figure.legend(loc="outside upper center", ncols=2, frameon=False, markerscale=scale)
     return figure
 

@@ -1,6 +1,7 @@
 """hil report: what the page says and what its plots show, for every kind and ending of run."""
 
 import base64
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -11,10 +12,12 @@ from benches import PAPER, los
 from command import hil
 from plots import Page, keep_figures
 
+from hil.assembly.calibrate import calibrate
 from hil.assembly.simulation import Simulation
 from hil.bench.load import load_bench
 from hil.errors import DeviceError
 from hil.experiments.sweep import sweep
+from hil.experiments.track import track
 from hil.experiments.train import train
 from hil.plots.report import report
 from hil.records.reader import open_run
@@ -193,6 +196,46 @@ def test_a_sweep_has_a_row_for_each_point(figures):
         for snr, point in zip(("-20", "60"), result.points, strict=True)
     ]
     assert "sweep-1" in figures
+
+
+def test_tracking_is_drawn_step_by_step_with_its_outage(figures):
+    motion = {"alice_deg_per_s": 20, "blocked_s": [0.4, 0.7]}
+    result = track(load_bench(BENCH, {"sim.motion": motion, "tracking.steps": 12}))
+    page = Page(report(result.run))
+    lost = [step.time_s for step in result.steps if step.state == "lost"]
+    assert lost[:3] == [0.4, 0.5, 0.6]
+    assert page.headings[0] == f"Linked in {12 - len(lost)} of 12 steps"
+    azimuth, _, snr, slots, loss = figures["tracking"].axes
+    times_s, azimuths_deg = azimuth.lines[0].get_data()
+    assert list(times_s[np.isnan(azimuths_deg)]) == lost
+    assert np.nanmax(np.abs(azimuths_deg - (25 - 20 * times_s))) < 12
+    assert snr.lines[0].get_ydata()[0] == result.steps[0].snr_db
+    assert loss.lines[0].get_ydata()[-1] == result.steps[-1].loss_db
+    assert slots.patches[0].get_data().values.sum() == result.slots
+    (outage,) = snr.collections[0].get_paths()
+    assert outage.get_extents().intervalx == pytest.approx([0.35, lost[-1] + 0.05])
+
+
+def test_one_step_without_a_link_is_enough_to_draw(figures):
+    result = track(load_bench(BENCH, {"sim.blocked": True, "tracking.steps": 1}))
+    assert Page(report(result.run)).headings[:2] == ["No link at any step", "The link over time"]
+
+
+def test_a_calibration_lists_its_faces_and_dead_elements(figures):
+    dead = [{"node": "alice", "row": 2, "column": 3}]
+    overrides = {"array": {"ny": 4, "nz": 2, "faces": 1}, "sim.dead_elements": dead}
+    bench = load_bench(BENCH, overrides | {"sim.los": los((0, 0), (0, 0))})
+    result = calibrate(bench, "cal.json", nodes=["alice"])
+    page = Page(report(result.run))
+    assert page.headings[0] == "Calibrated 1 face"
+    assert page.value("Faulty elements") == "1 dead, 0 weak"
+    assert [(row[2], row[6], row[8]) for row in page.rows[1:]] == sorted(
+        (face.mode.upper(), f"{face.quality.gain_after_db:.2f}", "(2, 3)") for face in result.faces
+    )
+    assert "calibrate-1" in figures
+
+    page = Page(report(train(load_bench(bench, {"calibration.files": ["cal.json"]})).run))
+    assert hashlib.sha256(Path("cal.json").read_bytes()).hexdigest() in page.value("cal.json")
 
 
 @pytest.mark.parametrize("sample", sorted(path.parent.name for path in SAMPLES.glob("*/run.json")))
