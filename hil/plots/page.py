@@ -8,6 +8,7 @@ from importlib import resources
 # Even a slip in escaping could then neither run a script nor reach the network.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_ROWS = 400
+_PHONE_COLUMNS = 6
 
 
 class Html(str):
@@ -44,17 +45,25 @@ def facts(values: Mapping[str, object], style: str = "facts") -> Html:
 
 
 def table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> Html:
-    """A very long one keeps its start and its end."""
+    """A very long one keeps its start and its end. On a phone, a broad one turns into cards."""
     left_out = len(rows) - _MOST_ROWS
     shown = rows if left_out <= 0 else [*rows[: _MOST_ROWS // 2], *rows[-_MOST_ROWS // 2 :]]
-    lines = [tag("tr", *(tag("td", cell) for cell in row)) for row in shown]
+    openings = [f'<td data-label="{html.escape(heading)}">' for heading in headings]
+    lines = [
+        tag(
+            "tr",
+            *(Html(f"{td}{join([cell])}</td>") for td, cell in zip(openings, row, strict=True)),
+        )
+        for row in shown
+    ]
     if left_out > 0:
         gap = (
             f'<tr><td colspan="{len(headings)}">{left_out:,} more rows are in the record.</td></tr>'
         )
         lines.insert(_MOST_ROWS // 2, Html(gap))
     head = tag("thead", tag("tr", *(tag("th", heading) for heading in headings)))
-    return tag("div", tag("table", head, tag("tbody", *lines)), style="scroll") if rows else Html()
+    style = "scroll broad" if len(headings) > _PHONE_COLUMNS else "scroll"
+    return tag("div", tag("table", head, tag("tbody", *lines)), style=style) if rows else Html()
 
 
 def folded(summary: str, body: Html) -> Html:

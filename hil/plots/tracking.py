@@ -75,7 +75,7 @@ def _edges_s(times_s: Floats) -> Floats:
     if len(times_s) == 1:
         return times_s + np.array([-0.5, 0.5])
     padded_s = np.pad(times_s, 1, "reflect", reflect_type="odd")
-    return np.asarray(padded_s[:-1] + padded_s[1:]) / 2
+    return np.asarray((padded_s[:-1] + padded_s[1:]) / 2)
 
 
 def _lost_spans_s(steps: Sequence[TrackStep], edges_s: Floats) -> list[tuple[float, float]]:
