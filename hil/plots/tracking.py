@@ -73,7 +73,7 @@ def _series(values: Iterable[float | None]) -> Floats:
 def _edges_s(times_s: Floats) -> Floats:
     """Each step owns the time up to half-way to its neighbours."""
     if len(times_s) == 1:
-        return times_s + np.array([-0.5, 0.5])
+        return np.array([times_s[0] - 0.5, times_s[0] + 0.5])
     padded_s = np.pad(times_s, 1, "reflect", reflect_type="odd")
     return np.asarray((padded_s[:-1] + padded_s[1:]) / 2)
 
