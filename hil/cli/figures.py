@@ -9,7 +9,7 @@ from hil.cli.options import Json
 from hil.cli.output import Output, progress
 from hil.limits import MAX_TRIALS
 
-_TRIALS = 1000
+_TRIALS = 500
 _QUICK_TRIALS = 20
 
 
@@ -31,7 +31,7 @@ def figures(
     runs: Annotated[Path | None, Parameter(help="Where the sweeps' run folders go.")] = None,
     json: Json = False,
 ) -> Output:
-    from hil.experiments.figures import FIGURE_COUNT, PaperFigures
+    from hil.plots.paper_set import FIGURE_COUNT, PaperFigures
     from hil.plots.style import save_figure
 
     made = PaperFigures(trials or (_QUICK_TRIALS if quick else _TRIALS), quick, runs)

@@ -38,21 +38,21 @@ def sweep_figure(points: Sequence[Point]) -> Figure:
         curves.setdefault(", ".join(rest), []).append(point)
     shown = list(curves.items())[:_MAX_CURVES]
     figure = new_figure(8.0, 3.6 + 0.22 * len(shown))
-    success, slots = figure.subplots(1, 2, width_ratios=(3, 2), sharex=True)
+    success, slots = figure.subplots(1, 2, width_ratios=(3, 2))
     places = _places(points, key)
     for number, (label, curve) in enumerate(shown):
         x = [places[value_text(p.settings.get(key))] if key else p.snr_db for p in curve]
         if not isinstance(x[0], str):
             order = sorted(range(len(x)), key=x.__getitem__)
             x, curve = [x[i] for i in order], [curve[i] for i in order]
-        style = curve_style(number) | {"linestyle": _DASHES[number // len(COLOURS)]}
+        style = curve_style(number)
+        style["linestyle"] = _DASHES[number // len(COLOURS)]
         draw_share(success, x, curve, label=literal(label[-_MAX_LABEL:]), **style)
         slots.plot(x, [point.mean_slots for point in curve], **style)
     for axes in (success, slots):
         axes.set_xlabel(literal(key) if key else SNR_LABEL)
-    if any(isinstance(place, str) for place in places.values()):
-        for axes in (success, slots):
-            axes.tick_params("x", labelrotation=30 if len(places) > 4 else 0)
+        if sum(len(place) + 2 for place in places.values() if isinstance(place, str)) > 30:
+            axes.tick_params("x", labelrotation=90)
     finish_slots(slots, points)
     if key:
         figure.suptitle(f"At {points[0].snr_db:g} dB SNR between single elements", size="medium")

@@ -1,5 +1,7 @@
 """The vectorised path against the strategy and arrays that hardware runs."""
 
+from pathlib import Path
+
 import pytest
 
 from hil.assembly.trials import Trials
@@ -45,3 +47,11 @@ def test_matches_trial_for_trial(name, snr_db):
         if slow.score:
             assert fast.score.loss_db == pytest.approx(slow.score.loss_db, abs=1e-9)
             assert fast.score.best_snr_db == pytest.approx(slow.score.best_snr_db)
+
+
+@pytest.mark.filterwarnings("ignore::hil.errors.HilWarning")
+def test_is_not_used_behind_element_corrections():
+    file = Path(__file__).parent.parent / "samples" / "calibration-elements-1.json"
+    bench = {"array": {"ny": 4, "nz": 1, "faces": 1}, "training": {"strategy": "paper"}}
+    assert Trials(load_bench(bench)).simulation.paper_batch()
+    assert not Trials(load_bench(bench, {"calibration.files": [file]})).simulation.paper_batch()

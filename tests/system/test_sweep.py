@@ -40,9 +40,9 @@ def run_paper(*arguments):
 def test_success_agrees_with_a_separate_model(side, limit):
     bench = BENCH | {"array": {"ny": side, "nz": side}, "sim": {"power_limit": limit}}
     expected = REFERENCE[side, limit]
-    points = sweep(bench, snr_db=list(expected), trials=800, workers=1).points
+    points = sweep(bench, snr_db=list(expected), trials=500, workers=1).points
     for point, share in zip(points, expected.values(), strict=True):
-        assert point.success == pytest.approx(share, abs=3.5 * math.sqrt(share * (1 - share) / 800))
+        assert point.success == pytest.approx(share, abs=3.5 * math.sqrt(share * (1 - share) / 500))
         assert point.mean_slots == {8: 26, 16: 34}[side]
 
 

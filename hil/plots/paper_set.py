@@ -16,7 +16,7 @@ from hil.records.sweep import Point
 
 FIGURE_COUNT = 5
 # The default strategy has no vectorised path, so it gets one trial in this many.
-_DEFAULT_THINNING = 4
+_DEFAULT_THINNING = 5
 
 
 @dataclass
@@ -51,7 +51,7 @@ class PaperFigures:
         return paper.alignment_figure(points, _title("total"))
 
     def _comparison(self) -> Figure:
-        snr_db = range(-8, 25, 16 if self.quick else 4)
+        snr_db = range(-15, 26, 20 if self.quick else 5)
         vary = {"training.repeats": [1, 2]}
         theirs = self._sweep({"training": {"strategy": "paper"}}, snr_db, self.trials, vary)
         ours = self._sweep({}, snr_db, max(self.trials // _DEFAULT_THINNING, 1), {})
