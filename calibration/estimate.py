@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil.beams.geometry import Floats, Weights
 
@@ -21,7 +22,7 @@ class Readings(NamedTuple):
     amplitudes: Floats
     noises: Floats
 
-    def part(self, which: slice) -> "Readings":
+    def part(self, which: NDArray[np.intp]) -> "Readings":
         return Readings(self.rows[which], self.amplitudes[which], self.noises[which])
 
     def expected(self, signals: Weights) -> Floats:

@@ -1,23 +1,30 @@
 """Measuring one face in one mode, and checking the result on probes that the fit never saw."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.array.interface import Node
+from hil.array.interface import Node, peer_of
 from hil.beams.geometry import Weights, to_db
 from hil.calibration.estimate import Fit, Readings, refine
 from hil.calibration.files import WEAK_AMPLITUDE, Quality, typical_amplitude
 from hil.calibration.link import Link
 from hil.calibration.methods import Method, random_codewords
-from hil.errors import InputError, NoLinkError
+from hil.errors import HilWarning, InputError, NoLinkError
+from hil.training.probes import CustomBeam
 
 MAX_RESIDUAL_DEG = 10.0
 _DEAD_AMPLITUDE = 0.1
 _MAX_SHORTFALL_DB = 3.0
 _MIN_FIT_SLOTS_PER_ELEMENT = 3
+# Smaller faces have no slots to spare for reflections.
+_MIN_ECHO_ELEMENTS = 16
+_ECHO_SLOTS = 6
+_ECHO_SURPRISE = 8.0
+_ECHO_RADIANS = 0.05
 _DB_PER_NEPER = 20 / np.log(10)
 
 
@@ -51,7 +58,8 @@ def measure_face(
     """Spend `slots` on the face of `node` that looks at the peer, and leave it aimed there."""
     size = steering.size
     fresh = int(np.clip(size // 2, 5, 32))
-    fit_slots = max(slots - fresh - 2, _MIN_FIT_SLOTS_PER_ELEMENT * size + 3)
+    echo_slots = _ECHO_SLOTS if size >= _MIN_ECHO_ELEMENTS else 0
+    fit_slots = max(slots - fresh - 2 - echo_slots, _MIN_FIT_SLOTS_PER_ELEMENT * size + 3)
     readings, rough = method(link, node, fit_slots, random)
     _require_signal(readings)
     fit = refine(readings, rough)
@@ -71,6 +79,13 @@ def measure_face(
         raise NoLinkError(
             f"The corrected beam is {check.shortfall_db:.1f} dB weaker than the fit predicts. "
             "An amplifier is probably compressing, or a node has moved. Lower the transmit level."
+        )
+    if echo_slots and _hears_reflections(link, node, fit, random):
+        warnings.warn(
+            f"{node}'s response changes with the peer's beam, so the room reflects. Reflections "
+            "pass for element errors, and the residual does not count them. Add absorber.",
+            HilWarning,
+            stacklevel=2,
         )
     return outcome
 
@@ -92,19 +107,39 @@ def _require_signal(readings: Readings) -> None:
 
 def _check(readings: Readings, middle: int, fit: Fit) -> _Check:
     count, beams = len(readings.amplitudes), [middle, middle + 1]
-    predicted = readings.expected(readings.rows @ fit.response)
-    # The link may have drifted on, so its gain and slope are free.
-    model = np.delete(predicted[:, None] * np.vander(np.arange(count) - middle, 2), beams, axis=0)
-    heard = np.delete(readings.amplitudes, beams)
-    slope, gain = np.linalg.lstsq(model, heard)[0]
-    scatter = np.sum((heard - model @ [slope, gain]) ** 2) / (len(heard) - 2)
+    others = np.delete(np.arange(count), beams)
+    gain, scatter, foreseen = _compare(readings.part(others), others - middle, fit)
     drives = np.sum(np.abs(readings.rows) ** 2, axis=1)
-    foreseen = fit.scatter + gain**2 * drives.mean() * np.mean(fit.along + fit.across) / 2
     element = gain**2 * np.mean(np.abs(fit.response) ** 2)
     signals = np.maximum(readings.amplitudes**2 - readings.noises, readings.noises / 10)
     before_db, after_db = to_db(signals[beams] / (element * drives[beams] + 1e-300))
-    shortfall_db = to_db((gain * predicted[middle + 1]) ** 2 / signals[middle + 1])
-    return _Check(float(scatter / foreseen), float(before_db), float(after_db), float(shortfall_db))
+    predicted = abs(gain * readings.rows[middle + 1] @ fit.response) ** 2
+    shortfall_db = to_db(predicted / signals[middle + 1])
+    return _Check(scatter / foreseen, float(before_db), float(after_db), float(shortfall_db))
+
+
+def _hears_reflections(link: Link, node: Node, fit: Fit, random: np.random.Generator) -> bool:
+    """Over one path, roughening the peer's beam scales the response but cannot change its shape."""
+    peer = link.beams[peer_of(node)]
+    rough = peer.weights * random.choice([1, 1j], peer.weights.shape)
+    codewords = random_codewords(_ECHO_SLOTS, fit.response.size, random)
+    readings = link.read(node, codewords, CustomBeam(peer.face, rough))
+    _, scatter, foreseen = _compare(readings, np.arange(_ECHO_SLOTS), fit)
+    worth_telling = _ECHO_RADIANS**2 * np.mean(readings.amplitudes**2)
+    return bool(scatter > max(_ECHO_SURPRISE * foreseen, worth_telling))
+
+
+def _compare(readings: Readings, times: NDArray[np.intp], fit: Fit) -> tuple[float, float, float]:
+    """The link's gain at time 0, the readings' variance about the fit, and the variance foreseen.
+
+    The link may have drifted on, so its gain and slope are free.
+    """
+    model = readings.expected(readings.rows @ fit.response)[:, None] * np.vander(times, 2)
+    slope, gain = np.linalg.lstsq(model, readings.amplitudes)[0]
+    scatter = np.sum((readings.amplitudes - model @ [slope, gain]) ** 2) / (len(times) - 2)
+    drive = np.sum(np.abs(readings.rows) ** 2) / len(times)
+    foreseen = fit.scatter + gain**2 * drive * np.mean(fit.along + fit.across) / 2
+    return float(gain), float(scatter), float(foreseen)
 
 
 def _judge(fit: Fit, check: _Check, readings: Readings) -> Outcome:

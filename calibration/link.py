@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.array.interface import Node, peer_of, power_of
+from hil.array.interface import NODES, Node, peer_of, power_of
 from hil.beams.geometry import Weights
 from hil.calibration.estimate import Readings
 from hil.calibration.files import Place
@@ -27,6 +27,7 @@ class Link:
         self.beams: dict[Node, CustomBeam] = {}
         self.aimed: set[Node] = set()
         self.slots = 0
+        self._steps_taken = dict.fromkeys(NODES, 0)
 
     def use_face(self, node: Node, face: int, guess: Weights) -> None:
         self.beams[node] = CustomBeam(face, guess)
@@ -35,9 +36,11 @@ class Link:
     def place(self, node: Node) -> Place:
         return Place(node, self.beams[node].face, "tx" if node == self._sender else "rx")
 
-    def read(self, node: Node, codewords: Iterable[Weights]) -> Readings:
-        """Try each codeword at `node`, one slot each."""
-        own, other = self.beams[node], self.beams[peer_of(node)]
+    def read(
+        self, node: Node, codewords: Iterable[Weights], peer: CustomBeam | None = None
+    ) -> Readings:
+        """Try each codeword at `node`, one slot each. `peer` takes the place of the peer's beam."""
+        own, other = self.beams[node], peer or self.beams[peer_of(node)]
         tried = [CustomBeam(own.face, word.reshape(own.weights.shape)) for word in codewords]
         if node == self._sender:
             taken = self._prober.measure(Probe(node, (beam,), (other,)) for beam in tried)
@@ -68,7 +71,8 @@ class Link:
             for node in steps:
                 beam = self.beams[node].weights.ravel()
                 if step < steps[node] and beam.size > 1:
-                    half = _walsh_half(beam.size, 1 + step % (beam.size - 1))
+                    half = _walsh_half(beam.size, 1 + self._steps_taken[node] % (beam.size - 1))
+                    self._steps_taken[node] += 1
                     readings = self.read(node, [beam * np.where(half, t, 1) for t in _THIRDS])
                     best = np.exp(1j * np.angle(readings.amplitudes**2 @ _THIRDS))
                     self.aim(node, beam * np.where(half, best, 1))

@@ -10,7 +10,7 @@ from hil.errors import InputError
 from hil.files.tables import Row, Table, column_key, read_table
 
 _STATE_WORDS = {"state", "code", "word", "index", "setting", "step", "dac", "control", "bias"}
-_STATE_WORDS |= {"voltage", "volt", "volts", "v", "vctrl", "vtune", "vc", "mv"}
+_STATE_WORDS |= {"voltage", "volt", "volts", "v", "vctrl", "vtune", "vbias", "vc", "mv"}
 _RADIANS = {"rad", "radian", "radians"}
 _ANGLE_UNITS = {"deg", "degree", "degrees"} | _RADIANS
 _PHASE_WORDS = {"phase", "angle", "ang", "arg"} | _ANGLE_UNITS
@@ -28,7 +28,7 @@ def read_state_csv(path: Path, named: dict[str, str | None]) -> list[State]:
         phases = {key for key in keys if _is_phase(key) or key == chosen.get("phase")}
         return bool(states and phases - states)
 
-    wanted = "a state (or code, or voltage) and a phase, such as state,gain_db,phase_deg"
+    wanted = "a state and a phase (or those that --state-column and --phase-column name)"
     table = read_table(path, "state table", is_header, wanted)
 
     def column(role: str, fits: Callable[[str], bool]) -> str | None:
@@ -41,7 +41,7 @@ def read_state_csv(path: Path, named: dict[str, str | None]) -> list[State]:
         column("gain", _is_gain),
     )
     if state is None or phase is None:
-        raise InputError(f"{path} lacks {wanted}. Check the columns that you named.")
+        raise InputError(f"{path} lacks a state or a phase column. Check those that you named.")
     phases_deg = _phases_deg(table, phase)
     gains_db = _gains_db(table, gain) if gain else [0.0] * len(table.rows)
     states: dict[float, State] = {}
@@ -75,7 +75,8 @@ def whole_numbers(texts: list[str], heading: str = "") -> list[int] | None:
 
 
 def _words(key: str) -> set[str]:
-    return set(key.split("_"))
+    """PhaseDeg and GainDB are two words each."""
+    return set(re.sub(r"(?<=[a-z1])(deg|rad|db)$", r"_\1", key).split("_"))
 
 
 def _is_state(key: str) -> bool:

@@ -107,6 +107,7 @@ def from_csv(text, **columns):
         "Phase sweep, 5 GHz\n\nVoltage (V);Insertion Loss (dB);Phase (°)\n0;1,0;0\n3,0;2;90\n",
         "Code,Loss,Phase (rad)\n0,-1,0\n3,-2,1.5707963\n",
         "Phase state,S21 (linear),S21 angle,S11 (dB)\n0,0.891251,0,-20\n3,0.794328,90,-20\n",
+        "Vbias,GainDB,PhaseDeg\n0,-1,0\n3,-2,90\n",
         "Word (binary),Gain,Phase\n00,-1,0\n11,-2,90\n",
     ],
 )
