@@ -29,25 +29,31 @@ class Coverage:
     def __init__(self, codebook: Codebook, faces: int, amplitude_control: bool) -> None:
         self.tree, self._codebook = codebook.tree, codebook
         self._faces, self._amplitude_control = faces, amplitude_control
+        # A sweep asks the same questions thousands of times.
+        self.halves = cache(self._halves)
+        self.beside = cache(self._beside)
+        self.is_small = cache(self._is_small)
         self.gain_db = cache(self._gain_db)
+        self.holds = lru_cache(2**16)(self._holds)
+        self.leak = lru_cache(2**16)(self._leak)
         self._steering = lru_cache(64)(self._steering_over)
 
-    def halves(self, beam: Beam) -> list[Beam]:
+    def _halves(self, beam: Beam) -> list[Beam]:
         numbers = self.tree.children(beam.stage, beam.number)
         return [Beam(beam.face, beam.stage + 1, number) for number in numbers]
 
-    def holds(self, beam: Beam, inner: Beam) -> bool:
+    def _holds(self, beam: Beam, inner: Beam) -> bool:
         if beam.face != inner.face or beam.stage > inner.stage:
             return False
         rows, columns = self.tree.cell(beam.stage, beam.number)
         inner_rows, inner_columns = self.tree.cell(inner.stage, inner.number)
         return inner_rows.start in rows and inner_columns.start in columns
 
-    def is_small(self, beam: Beam) -> bool:
+    def _is_small(self, beam: Beam) -> bool:
         """Whether all the narrow beams within this one touch each other."""
         return max(map(len, self.tree.cell(beam.stage, beam.number))) <= 2
 
-    def beside(self, narrow: Beam, up: int, across: int) -> Beam | None:
+    def _beside(self, narrow: Beam, up: int, across: int) -> Beam | None:
         """The narrow beam so many rows and columns away. Columns run on into the next face."""
         row, column = divmod(narrow.number - 1, self.tree.columns)
         turns, column = divmod(column + across, self.tree.columns)
@@ -56,7 +62,7 @@ class Coverage:
             return None
         return Beam(face, narrow.stage, (row + up) * self.tree.columns + column + 1)
 
-    def leak(self, beam: Beam, narrow: Beam) -> float:
+    def _leak(self, beam: Beam, narrow: Beam) -> float:
         """The power that `beam` gets from a path in the cell of `narrow`, which gets 1."""
         own, other = (
             self._steering(narrow.number, (narrow.face - each.face) % 4) @ self._weights(each)
@@ -95,7 +101,6 @@ class Coverage:
         return angles_deg(columns, self.tree.columns), angles_deg(rows, self.tree.rows)[:, None]
 
 
-# Sweeps train thousands of times with one codebook.
 _coverage = lru_cache(4)(Coverage)
 
 
@@ -108,6 +113,9 @@ class PairTree:
             for end in (ends["alice"], ends["bob"])
         )
         self.depth = self.alice.tree.depth + self.bob.tree.depth
+        self.has_grating_lobes = any(
+            end.codebook.panel.spacing_wavelengths > FACE_EDGE_SINE for end in ends.values()
+        )
         self.roots = [
             Pair(Beam(alice, 0, 1), Beam(bob, 0, 1))
             for alice in ends["alice"].faces

@@ -17,7 +17,8 @@ _PLAINLY_A_PILOT = 100.0
 
 
 def likelihoods(power: float, searched_bins: int) -> tuple[Floats, Floats]:
-    """The reading's log-likelihood if the path is inside the pair's cell, and if it is outside.
+    """How much likelier a reading is with the path inside the pair's cell than outside it, and
+    its log-likelihood with the path outside.
 
     Each is a table over the SNR that the pair would have by design, were the path inside.
     """
@@ -27,8 +28,9 @@ def likelihoods(power: float, searched_bins: int) -> tuple[Floats, Floats]:
 
 def pilot_evidence(power: float, searched_bins: int) -> float:
     """The log of how much better a weak pilot explains the reading than noise does."""
-    power = min(max(power, 0.01), _PLAINLY_A_PILOT)
-    noise, pilot = _density(power, np.array([0, _PILOT_SNR]), searched_bins)
+    if power > _PLAINLY_A_PILOT:
+        return math.inf
+    noise, pilot = _density(max(power, 0.01), np.array([0, _PILOT_SNR]), searched_bins)
     return math.log(pilot / noise)
 
 
@@ -38,7 +40,7 @@ def _likelihoods(step: int, searched_bins: int) -> tuple[Floats, Floats]:
     # The blur bridges the table's steps, which are wider than a strong reading's noise.
     density = _density(10 ** (step / _STEPS_PER_DB / 10), snrs, searched_bins, blur=0.02)
     inside, outside = _departures()
-    return np.log(inside @ density), np.log(outside @ density)
+    return (inside @ density) / (outside @ density), np.log(outside @ density)
 
 
 @cache

@@ -1,6 +1,7 @@
 """Finding a path: always read the cell that is most likely to hold it."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -36,6 +37,9 @@ class Search:
     def __init__(self, sounder: Sounder) -> None:
         self._sounder, self._tree = sounder, sounder.tree
         self._cells = list(self._tree.roots)
+        self._by_sender: dict[Beam, list[int]] = defaultdict(list)
+        for index, root in enumerate(self._cells):
+            self._by_sender[root.alice].append(index)
         # The posterior is odds[cell, strength] * exp(nats[strength]).
         self._odds = np.ones((len(self._cells), _STRENGTHS))
         self._nats = np.zeros(_STRENGTHS)
@@ -78,21 +82,21 @@ class Search:
     def _likeliest(self, chances: Chances) -> int | None:
         """The best of the cells from which the slots still reach a narrow pair."""
         levels, left = self._sounder.levels, self._sounder.left
-        if left <= self._tree.depth:
-            needs = [self._tree.steps_to_narrow(c) + (c not in levels) for c in self._cells]
-            chances = chances * (np.array(needs) <= left)
-        index = int(chances.argmax())
-        return index if chances[index] > 0 else None
+        order = [chances.argmax()] if left > self._tree.depth else (-chances).argsort(kind="stable")
+        for index in map(int, order):
+            cell = self._cells[index]
+            if chances[index] and self._tree.steps_to_narrow(cell) + (cell not in levels) <= left:
+                return index
+        return None
 
     def _read_along(self, first: int, chances: Chances) -> list[int]:
         """This cell, and the likeliest that Bob's other faces can read in the same slot."""
         alice, bob = self._cells[first]
-        by_face = {bob.face: first}
-        likely = (chances > _WORTH_A_CHAIN * chances[first]).nonzero()[0].tolist()
+        by_face, least = {bob.face: first}, _WORTH_A_CHAIN * chances.item(first)
+        likely = [index for index in self._by_sender[alice] if chances.item(index) > least]
         for index in sorted(likely, key=chances.item, reverse=True):
-            cell = self._cells[index]
-            if cell.alice == alice and cell not in self._sounder.levels:
-                by_face.setdefault(cell.bob.face, index)
+            if self._cells[index] not in self._sounder.levels:
+                by_face.setdefault(self._cells[index].bob.face, index)
         return list(by_face.values())[: self._sounder.chains]
 
     def _learn(self, indices: Sequence[int], levels: Mapping[Pair, Level]) -> None:
@@ -100,11 +104,11 @@ class Search:
         for index in indices:
             level = levels[self._cells[index]]
             power = level.power / max(level.noise, self._floor)
-            inside, outside = likelihoods(power, level.searched_bins)
+            ratio, outside = likelihoods(power, level.searched_bins)
             weakest_db = _WEAKEST_DB + self._design_db(self._cells[index], level) - self._root_db
             start = round(min(max(weakest_db, LOWEST_DB), HIGHEST_DB - _STRENGTHS)) - LOWEST_DB
             strengths = slice(start, start + _STRENGTHS)
-            self._odds[index] *= np.exp(inside[strengths] - outside[strengths])
+            self._odds[index] *= ratio[strengths]
             self._nats += outside[strengths]
         self._weights = np.exp(self._nats - self._nats.max())
         chances = self._chances()
@@ -123,8 +127,11 @@ class Search:
         new = len(self._cells)
         if new == len(self._odds):
             self._odds = np.concatenate([self._odds, self._odds])
+        self._by_sender[self._cells[index].alice].remove(index)
         self._cells[index], other = self._tree.halves(self._cells[index])
         self._cells.append(other)
+        for half in (index, new):
+            self._by_sender[self._cells[half].alice].append(half)
         self._odds[new] = self._odds[index] = self._odds[index] / 2
 
     def _tell(self, cell: Pair, chance: float) -> None:
