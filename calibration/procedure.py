@@ -21,10 +21,10 @@ from hil.calibration.files import FaceErrors, Place, now, typical_amplitude
 from hil.calibration.link import SLOTS_PER_STEP, Link
 from hil.calibration.methods import METHODS, MethodName, random_codewords
 from hil.errors import HilWarning, InputError, NoLinkError
+from hil.limits import MAX_PROBE_WEIGHTS
 from hil.training.prober import Prober
 
 _SLOTS_PER_ELEMENT = 5, 256
-_MAX_PROBE_WEIGHTS = 2**24
 _SEARCH_SHARE = 0.17  # of the first faces' slots
 _MAX_SEARCH_STEPS = 128
 _STALE_CHECK_SLOTS = 6
@@ -56,10 +56,10 @@ def check_request(panels: Mapping[Node, Panel], method: str, slots_per_element: 
                 f"{node}'s faces have two elements, and power cannot tell which is the stronger. "
                 "Calibrate the other node alone, with --node."
             )
-        if panel.size**2 * slots_per_element > _MAX_PROBE_WEIGHTS:
+        if panel.size**2 * slots_per_element > MAX_PROBE_WEIGHTS:
             raise InputError(
                 f"{node}'s {panel.size} elements a face, squared, times {slots_per_element} slots "
-                f"an element is over the limit of {_MAX_PROBE_WEIGHTS}. Lower array.ny, array.nz "
+                f"an element is over the limit of {MAX_PROBE_WEIGHTS}. Lower array.ny, array.nz "
                 "or --slots-per-element."
             )
 

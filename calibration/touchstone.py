@@ -85,7 +85,7 @@ def _read_s21(path: Path) -> tuple[Floats, Weights]:
         from skrf.io.touchstone import Touchstone
     except ImportError as error:
         raise InputError(
-            "Touchstone files need scikit-rf. Install it with: pip install 'qupa-hil[vna]'"
+            "Touchstone files need scikit-rf. Install it with: pip install scikit-rf"
         ) from error
     # Text, never a path: given a path, scikit-rf's Network tries to unpickle the file.
     file = io.StringIO(_tidy(path, read_text(path, "Touchstone file", MAX_TABLE_BYTES)))

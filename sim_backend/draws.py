@@ -35,6 +35,5 @@ def draw_noise(bench: Bench, trial: int | None, node: Node) -> Iterator[tuple[We
 
 
 def _generator(bench: Bench, trial: int | None, name: str = "") -> np.random.Generator:
-    return np.random.default_rng(
-        [bench.sim.seed, 0 if trial is None else trial + 1, *name.encode()]
-    )
+    """A single training draws what the first trial of a sweep does."""
+    return np.random.default_rng([bench.sim.seed, (trial or 0) + 1, *name.encode()])

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from hil.array.element_errors import ElementErrors, no_errors, read_element_errors
 from hil.array.interface import MODES, NODES
 from hil.bench.schema import Bench
 from hil.errors import InputError
-from hil.files.element_errors import ElementErrors, no_errors, read_element_errors
 
 
 def planted_errors(bench: Bench) -> ElementErrors:

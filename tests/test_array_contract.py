@@ -12,13 +12,14 @@ import pytest
 from benches import los
 from needs_libiio import require_libiio
 
-from hil.array.interface import NODES, peer_of, power_of
+from hil.array.interface import MODES, NODES, peer_of, power_of
 from hil.assembly.carrier import carrier_hz
 from hil.assembly.emulation import emulate
 from hil.assembly.simulation import Simulation
 from hil.assembly.stations import open_station
 from hil.beams.geometry import to_db, wrap_deg
 from hil.bench.load import load_bench
+from hil.calibration.corrected import CorrectedArray
 from hil.errors import InputError
 from hil.sim_backend.channel import Channel
 
@@ -45,7 +46,7 @@ EMULATED = {
 
 def pytest_generate_tests(metafunc):
     own = ["your bench"] if metafunc.config.getoption("bench") else []
-    kinds = ["simulated", *EMULATED, "plug-in", *own]
+    kinds = ["simulated", "calibrated", *EMULATED, "plug-in", *own]
     metafunc.parametrize("opened", kinds, indirect=True, scope="module")
 
 
@@ -54,6 +55,18 @@ def opened(request, tmp_path_factory):
     if request.param == "simulated":
         bench = load_bench(None, BASE)
         yield bench, Simulation(bench).arrays
+        return
+    if request.param == "calibrated":
+        bench = load_bench(None, BASE | {"sim.phase_error_deg": 180, "sim.gain_error_db": 0.5})
+        simulation = Simulation(bench)
+        planted = simulation.channel.errors
+        yield (
+            bench,
+            {
+                node: CorrectedArray(array, {(1, mode): planted[node, mode][0] for mode in MODES})
+                for node, array in simulation.arrays.items()
+            },
+        )
         return
     with ExitStack() as stack:
         if request.param == "your bench":

@@ -10,6 +10,7 @@ from hil.array.interface import check_codeword
 from hil.beams.geometry import Floats, Weights
 
 _PHASE_BINS = 2**14
+_TIE = 1e-9
 # Golden-ratio steps cover the circle, and also the span of one state at any number of bits.
 _COMMON_PHASE_BINS = np.round((np.arange(48) * 0.6180339887 % 1) * _PHASE_BINS).astype(np.intp)
 
@@ -52,10 +53,14 @@ class StateChooser:
         level_index = nearest_level(self._levels, np.abs(wanted))
         levels = self._levels[level_index]
         bins = np.round(np.angle(wanted) / (2 * np.pi) * _PHASE_BINS).astype(np.intp)
-        candidates = self._best_for_phase[(bins + _COMMON_PHASE_BINS[:, None]) % _PHASE_BINS]
-        match = np.abs((self._responses[candidates] * (levels * wanted.conj())).sum(axis=1))
-        # The first of equals, so that rounding noise cannot change the choice.
-        phase_index = candidates[np.argmax(match >= match.max() * (1 - 1e-9))]
+        useful = levels * wanted.conj()
+        phase_index = self._best_for_phase[bins % _PHASE_BINS]
+        # Weights that are met exactly, as calibration's probes are, need no search.
+        if abs(self._responses[phase_index] @ useful) < np.abs(useful).sum() * (1 - _TIE):
+            candidates = self._best_for_phase[(bins + _COMMON_PHASE_BINS[:, None]) % _PHASE_BINS]
+            match = np.abs(self._responses[candidates] @ useful)
+            # The first of equals, so that rounding noise cannot change the choice.
+            phase_index = candidates[np.argmax(match >= match.max() * (1 - _TIE))]
         applied = (self._responses[phase_index] * levels).conj() / np.sqrt(wanted.size)
         shape = codeword.shape
         return Choice(

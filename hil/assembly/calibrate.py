@@ -9,7 +9,7 @@ import msgspec
 
 from hil.array.interface import MODES, NODES, Mode, Node
 from hil.assembly.carrier import carrier_hz
-from hil.assembly.session import Session, open_session
+from hil.assembly.session import Session, open_session, require_peers
 from hil.assembly.terms import agreed_terms
 from hil.beams.geometry import FACE_HALF_WIDTH_DEG, in_sector
 from hil.bench.load import BenchSource, load_bench
@@ -20,7 +20,7 @@ from hil.calibration.files import ElementFile, FaceErrors, Place, StateFile, now
 from hil.calibration.methods import MethodName
 from hil.calibration.procedure import Plan, calibrate_faces, check_request
 from hil.calibration.store import Store
-from hil.errors import InputError, NoLinkError
+from hil.errors import InputError
 from hil.training.prober import Observer
 
 
@@ -63,8 +63,7 @@ def calibrate(
     backend = backend or bench.default_backend
     places = _places(bench, nodes, faces, modes)
     check_request({p.node: bench.panel(p.node) for p in places}, method, slots_per_element)
-    if backend == "hardware":
-        _require_peers(bench)
+    require_peers(bench, backend)
     bare = _without_old_results(bench, backend, out)
     with open_session(bare, backend, calibrated=False) as session:
         peers = {node: _peer(session, node) for node in NODES}
@@ -156,23 +155,8 @@ def _without_old_results(bench: Bench, backend: Backend, out: Path) -> Bench:
     return msgspec.structs.replace(bench, calibration=CalibrationSettings(files=tuple(kept)))
 
 
-def _require_peers(bench: Bench) -> None:
-    for node in NODES:
-        if bench.node(node).peer is None:
-            raise InputError(
-                f"Calibration needs the direction in which {node}, at home, sees its peer. Add "
-                f"peer = {{ azimuth_deg = 0, elevation_deg = 0 }} with your angles under [{node}], "
-                f"or give --{node}-peer AZIMUTH,ELEVATION."
-            )
-
-
 def _peer(session: Session, node: Node) -> Direction:
-    peer = session.bench.node(node).peer
-    if peer is None:
-        angles = session.simulation.channel.peer_direction_deg(node) if session.simulation else None
-        if angles is None:
-            raise NoLinkError("The scene has no path between the nodes. Choose another step.")
-        peer = Direction(azimuth_deg=angles[0], elevation_deg=angles[1])
+    peer = session.peer_direction(node)
     if not in_sector(0.0, peer.elevation_deg):
         raise InputError(
             f"{node} sees its peer at {peer.elevation_deg:.1f} degrees of elevation, and a face "

@@ -29,7 +29,7 @@ from hil.training.detection import peaks
 from hil.training.probes import Probe
 
 _LIBRARIES = ("numpy", "scipy", "matplotlib", "pyzmq", "pyserial", "msgspec")
-_EXTRAS = {"scikit-rf": "vna", "sigmf": "sigmf", "distributed": "cluster"}
+_EXTRAS = ("scikit-rf", "sigmf", "distributed")
 
 
 class Finding(msgspec.Struct, frozen=True):
@@ -69,9 +69,9 @@ def _check(name: str, test: Callable[[], str], needed: bool = True) -> Finding:
 
 
 def _parts(bench: Bench, backend: Backend) -> Iterator[Finding]:
-    yield _check("libraries", lambda: ", ".join(_version(name, name) for name in _LIBRARIES))
-    for name, extra in _EXTRAS.items():
-        yield _check(name, partial(_version, name, f"'.[{extra}]' in the checkout"), needed=False)
+    yield _check("libraries", lambda: ", ".join(map(_version, _LIBRARIES)))
+    for name in _EXTRAS:
+        yield _check(name, partial(_version, name), needed=False)
     radios_here = any(bench.node(node).radios and _is_here(bench, node) for node in NODES)
     needs_libiio = backend == "emulated" or (backend == "hardware" and radios_here)
     yield _check("libiio", _libiio, needs_libiio)
@@ -100,11 +100,11 @@ def _is_here(bench: Bench, node: Node) -> bool:
     return address is None or is_loopback(address)
 
 
-def _version(name: str, install: str) -> str:
+def _version(name: str) -> str:
     try:
         return f"{name} {metadata.version(name)}"
     except metadata.PackageNotFoundError:
-        raise DeviceError(f"{name} is not installed. Run pip install {install}.") from None
+        raise DeviceError(f"{name} is not installed. Run pip install {name}.") from None
 
 
 def _libiio() -> str:

@@ -2,7 +2,6 @@
 
 import difflib
 import importlib
-import importlib.util
 import sys
 import zlib
 from pathlib import Path
@@ -68,16 +67,17 @@ def _load(name: str, key: str) -> object:
 def _import(module: str) -> ModuleType:
     if not module.endswith(".py"):
         return importlib.import_module(module)
-    # A name of its own, so that the user's file can shadow nothing.
-    name = f"_hil_user_{Path(module).stem}_{zlib.crc32(module.encode()):08x}"
+    # A name of its own, so that the user's file shadows nothing. It changes with each edit, since
+    # a notebook or a cluster lives on meanwhile.
+    source = Path(module).read_bytes()
+    name = f"_hil_user_{Path(module).stem}_{zlib.crc32(module.encode() + source):08x}"
     if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, module)
-        assert spec is not None
-        assert spec.loader is not None
         sys.path.append(str(Path(module).parent))  # for the files that it imports
-        sys.modules[name] = importlib.util.module_from_spec(spec)
+        sys.modules[name] = ModuleType(name)
+        sys.modules[name].__file__ = module
         try:
-            spec.loader.exec_module(sys.modules[name])
+            # From the source, because cached bytecode can miss an edit made within a second.
+            exec(compile(source, module, "exec"), vars(sys.modules[name]))
         except BaseException:
             del sys.modules[name]
             raise

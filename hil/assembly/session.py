@@ -14,7 +14,8 @@ from hil.assembly.positioners import Operator
 from hil.assembly.simulation import Simulation
 from hil.assembly.terms import agreed_terms
 from hil.bench.schema import Backend, Bench
-from hil.errors import InputError, LinkError
+from hil.bench.sim_schema import Direction
+from hil.errors import InputError, LinkError, NoLinkError
 from hil.link.client import NodeClient
 from hil.link.controller import LinkProber, check_welcome, release
 from hil.link.table import RemoteTable
@@ -34,6 +35,15 @@ class Session:
     simulation: Simulation | None
     table: VirtualTable | None
     releases: dict[Node, str]
+
+    def peer_direction(self, node: Node) -> Direction:
+        """Where `node` sees the other from home: as the bench says, or else as simulated."""
+        if given := self.bench.node(node).peer:
+            return given
+        angles_deg = self.simulation and self.simulation.channel.peer_direction_deg(node)
+        if not angles_deg:
+            raise NoLinkError("The scene has no path between the nodes. Choose another step.")
+        return Direction(azimuth_deg=angles_deg[0], elevation_deg=angles_deg[1])
 
     @contextmanager
     def record(self, kind: str) -> Iterator[RunWriter]:
@@ -98,6 +108,17 @@ def open_session(
         clients = {client.node: client for client in connected}
         prober = LinkProber(clients, ends, table if simulated else None, bench.records.keep_iq)
         yield Session(bench, backend, prober, simulation, table, releases)
+
+
+def require_peers(bench: Bench, backend: Backend | None) -> None:
+    """For a run that will need `peer_direction`: refuse before any node is opened."""
+    for node in NODES:
+        if (backend or bench.default_backend) == "hardware" and not bench.node(node).peer:
+            raise InputError(
+                f"On hardware this needs {node}.peer: where {node} sees the other node with the "
+                f"table at home. Under [{node}], write your angles as in "
+                "peer = { azimuth_deg = 0, elevation_deg = 0 }."
+            )
 
 
 def _wire_up(

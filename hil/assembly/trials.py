@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import sys
 import threading
 import traceback
 import warnings
@@ -68,7 +67,6 @@ class Trials:
 
     def __init__(self, bench: Bench) -> None:
         self.bench = bench
-        _forget_user_code()
         self._strategy = load_strategy(bench.training.strategy)
         self.simulation = Simulation(bench)
 
@@ -161,12 +159,6 @@ def _set_up(job: Job) -> Trials:
         _last_used.key, _last_used.trials = (job.bench, job.digests), trials
     ready: Trials = _last_used.trials
     return ready
-
-
-def _forget_user_code() -> None:
-    """A notebook or a cluster lives on while the user edits a strategy's file."""
-    for name in [name for name in list(sys.modules) if name.startswith("_hil_user_")]:
-        del sys.modules[name]
 
 
 def _row(trial: Trial) -> list[object]:

@@ -107,7 +107,7 @@ def _cluster(address: str) -> Iterator[Workers]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputError("--scheduler needs Dask. Run: pip install 'qupa-hil[cluster]'") from error
+        raise InputError("--scheduler needs Dask. Run: pip install 'dask[distributed]'") from error
     try:
         if not address.strip():  # Dask would start a cluster of its own
             raise ValueError("it is empty")

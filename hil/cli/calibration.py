@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 from cyclopts import Parameter
 
+from hil.array.element_errors import COLUMNS
 from hil.calibration.files import (
     ElementFile,
     FaceErrors,
@@ -19,7 +20,6 @@ from hil.calibration.state_import import import_states
 from hil.cli.options import Json
 from hil.cli.output import Output
 from hil.errors import InputError
-from hil.files.element_errors import COLUMNS
 from hil.files.tables import csv_text
 
 Column = Annotated[str | None, Parameter(help="A CSV's heading, where several could be meant.")]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
-from hil.array.interface import NODES, Mode, Node, peer_of
-from hil.assembly.session import Session, open_session
+from hil.array.interface import Mode, Node, peer_of
+from hil.assembly.session import Session, open_session, require_peers
 from hil.assembly.simulation import Simulation
 from hil.beams.codebook import Codebook
 from hil.beams.geometry import FACE_HALF_WIDTH_DEG, face_azimuth_deg, to_db, wrap_deg
@@ -90,10 +90,9 @@ def measure_pattern(
     bench = load_bench(bench)
     selection = _select(bench, node, face, stage, beams)
     azimuths_deg = _azimuths_deg(selection.faces, from_deg, to_deg, step_deg)
-    if (backend or bench.default_backend) == "hardware":
-        _require_peers(bench)
+    require_peers(bench, backend)
     with open_session(bench, backend) as session:
-        home_deg, elevation_deg = _peer_direction_deg(session, node)
+        home_deg, elevation_deg = structs.astuple(session.peer_direction(node))
         held = _beam_towards_peer(session, peer_of(node))
         row = row_at(bench.tree(node), selection.stage, elevation_deg)
         selection = selection if beams else structs.replace(selection, beams=tuple(row))
@@ -180,26 +179,8 @@ def _stops(faces: Sequence[int], azimuths_deg: list[float], home_deg: float) -> 
     )
 
 
-def _require_peers(bench: Bench) -> None:
-    for node in NODES:
-        if not bench.node(node).peer:
-            raise InputError(
-                f"A pattern on hardware needs {node}.peer: where {node} sees {peer_of(node)} with "
-                f"the table at home. Under [{node}], write the angles as in "
-                "peer = { azimuth_deg = 0, elevation_deg = 0 }."
-            )
-
-
-def _peer_direction_deg(session: Session, node: Node) -> tuple[float, float]:
-    if given := session.bench.node(node).peer:
-        return given.azimuth_deg, given.elevation_deg
-    if session.simulation and (direction := session.simulation.channel.peer_direction_deg(node)):
-        return direction
-    raise NoLinkError("The scene has no path between the nodes. Choose another sim.rays.step.")
-
-
 def _beam_towards_peer(session: Session, node: Node) -> CustomBeam:
-    azimuth_deg, elevation_deg = _peer_direction_deg(session, node)
+    azimuth_deg, elevation_deg = structs.astuple(session.peer_direction(node))
     end = session.prober.ends[node]
     face, offset_deg = nearest_face(end.faces, azimuth_deg)
     if abs(offset_deg) >= 90:

@@ -19,8 +19,9 @@ from hil.bench.schema import Bench
 from hil.bench.tidy import plain
 from hil.errors import HilWarning, InputError
 from hil.files.text import cannot_write
+from hil.records.format import TRIALS_FILE
 from hil.records.reader import Run, open_run
-from hil.records.sweep import TRIALS_FILE, Plan, Point, read_plan, value_text
+from hil.records.sweep import Plan, Point, read_plan, value_text
 from hil.records.sweep_writer import SweepWriter, continue_sweep
 from hil.records.writer import start_run
 from hil.training.strategies import BUILT_IN

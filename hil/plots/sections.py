@@ -23,7 +23,7 @@ from hil.plots.sweep import sweep_figures
 from hil.plots.tracking import tracking_figure
 from hil.plots.training import faces_figure, levels_figure, timing_figure
 from hil.records.reader import Run
-from hil.records.sweep import Totals, value_text
+from hil.records.sweep import Totals, table_rows
 from hil.training.probes import Beam
 
 Sections = Iterator[Html | None]
@@ -175,20 +175,9 @@ def _calibrate(run: Run, _: Readings) -> Sections:
 
 
 def _sweep(run: Run, _: Readings) -> Sections:
-    points = Totals.read(run).points()
-    varied = list(points[0].settings) if points else []
-    headings = ("SNR (dB)", "Trials", "Success", "95% interval", "Exact", "Linked", "Mean slots")
-    rows = [
-        (
-            *map(value_text, p.settings.values()),
-            *(f"{p.snr_db:g}", f"{p.trials:,}", f"{p.success:.1%}"),
-            f"{p.success_low:.1%} to {p.success_high:.1%}",
-            *(f"{p.exact:.1%}", f"{p.linked:.1%}", f"{p.mean_slots:,.1f}"),
-        )
-        for p in points
-    ]
-    plots = _plots(run, sweep_figures(run), "sweep")
-    yield section("Results", plots, table((*varied, *headings), rows))
+    if points := Totals.read(run).points():
+        headings, *rows = table_rows(points)
+        yield section("Results", _plots(run, sweep_figures(run), "sweep"), table(headings, rows))
 
 
 _BY_KIND: dict[str, Callable[[Run, Readings], Sections]] = {

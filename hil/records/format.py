@@ -13,6 +13,7 @@ VERSION = 1
 HEADER_FILE = "run.json"
 EVENTS_FILE = "events.jsonl"
 ENDING_FILE = "result.json"
+TRIALS_FILE = "trials.csv"
 
 
 def codebook_file(node: Node) -> str:

@@ -16,7 +16,7 @@ from hil.beams.geometry import Panel, to_db
 from hil.beams.tree import BeamTree
 from hil.errors import InputError
 from hil.files.tables import csv_text
-from hil.files.text import read_versioned, write_bytes
+from hil.files.text import read_bytes, read_versioned, write_bytes
 from hil.limits import MAX_CODEBOOK_WEIGHTS, MAX_FACE_ELEMENTS, MAX_MESSAGE_BYTES
 from hil.records import format as stored
 from hil.training.detection import snr_db
@@ -89,8 +89,12 @@ class Run:
         return (line.data for _, line in self._lines() if isinstance(line, stored.EntryLine))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write one row for each reading. A custom beam has no stage or number."""
-        write_bytes(Path(path), csv_text(_CSV_COLUMNS, self._rows()).encode())
+        """Write one row for each reading, or for each trial of a sweep."""
+        if self.header.kind == "sweep":  # it keeps trials in place of readings
+            data = read_bytes(self.folder / stored.TRIALS_FILE, "table of trials", 2**31)
+        else:
+            data = csv_text(_CSV_COLUMNS, self._rows()).encode()
+        write_bytes(Path(path), data)
 
     def typed(self, data: object, type_: type[T]) -> T:
         """A part of this record, such as its result or an entry, checked against a struct."""

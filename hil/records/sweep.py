@@ -11,11 +11,8 @@ from msgspec import Meta, Struct
 
 from hil.bench.section import Decibels
 from hil.errors import InputError
-from hil.limits import MAX_TRIALS
+from hil.limits import MAX_POINTS, MAX_TRIALS
 from hil.records.reader import Run
-
-TRIALS_FILE = "trials.csv"
-MAX_POINTS = 1000
 
 _Z_95 = 1.959964
 

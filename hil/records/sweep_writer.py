@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 from hil.errors import InputError
 from hil.files.tables import csv_text
 from hil.files.text import cannot_write
-from hil.records.format import EVENTS_FILE
+from hil.records.format import EVENTS_FILE, TRIALS_FILE
 from hil.records.reader import open_run
-from hil.records.sweep import TRIALS_FILE, Block, Tally, Totals
+from hil.records.sweep import Block, Tally, Totals
 from hil.records.writer import RunWriter
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hil.array.element_errors import read_element_errors
 from hil.errors import InputError
-from hil.files.element_errors import read_element_errors
 from hil.files.tables import csv_text
 from hil.files.text import write_bytes
 

@@ -10,8 +10,8 @@ import pytest
 from command import hil
 from needs_libiio import require_libiio
 
+from hil.array.element_errors import COLUMNS
 from hil.assembly.calibrate import calibrate
-from hil.files.element_errors import COLUMNS
 from hil.files.tables import csv_text
 from hil.plots.calibration import calibration_figures
 from hil.records.reader import open_run
@@ -178,7 +178,7 @@ def test_a_horn_serves_as_the_peer():
         (("--bob-peer", "0,nan"), "elevation_deg"),
         (("--face", "3"), "no face 3"),
         (("--slots-per-element", "2"), "Give 5 to 256"),
-        (("--backend", "hardware"), "--alice-peer"),
+        (("--backend", "hardware"), "needs alice.peer"),
         (("--set", "array.ny=1"), "two elements"),
         (("--set", "array.ny=64", "--set", "array.nz=64"), "over the limit"),
         (("--set", "array.state_table=cal.json"), "this bench's state table"),

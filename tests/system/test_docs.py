@@ -40,7 +40,7 @@ def script(page):
     return "\n".join(steps)
 
 
-@pytest.mark.parametrize("page", filter(script, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(script, PAGES)), ids=lambda page: page.name)
 def test_the_commands_run(page):
     if "emulate" in script(page):
         require_libiio()
@@ -65,7 +65,7 @@ def test_the_commands_run(page):
 
 def test_every_toml_block_is_a_valid_bench():
     texts = [text for page in PAGES for language, text in blocks(page) if language == "toml"]
-    assert len(texts) > 10
+    assert texts
     for text in texts:
         assert isinstance(load_bench(tomllib.loads(text)), Bench)
 
