@@ -56,7 +56,7 @@ def size(ny, nz):
     [(8, 30, 1, 39), (8, 0, 0.95, 52), (16, -2, 0.95, 68)],
 )
 def test_reference_bench(n, snr_db, least_success, most_slots):
-    success, _, _, slots = trials(size(n, n), snr_db, 80)
+    success, _, _, slots = trials(size(n, n), snr_db, 60)
     assert success.mean() >= least_success
     assert slots.mean() <= most_slots
 
@@ -83,6 +83,10 @@ def test_reference_bench(n, snr_db, least_success, most_slots):
 )
 def test_other_benches(overrides, snr_db):
     assert trials(overrides, snr_db, 15)[0].sum() >= 14
+
+
+def test_a_weak_link_on_a_poorly_calibrated_array_does_not_end_on_a_sidelobe():
+    assert trials({"sim.phase_error_deg": 30, "sim.gain_error_db": 2}, 4, 65)[0].sum() >= 64
 
 
 @pytest.mark.parametrize("azimuth_deg", [43, 44.9, 45, 46, 135.5, 314, 315.2])

@@ -8,6 +8,7 @@ import math
 
 from hil.training.adaptive.cells import Pair
 from hil.training.adaptive.sounder import Sounder
+from hil.training.probes import Beam
 
 # How far a pair may read below what a path in its cell gives by design. Wide cells hold more
 # paths, which can cancel each other.
@@ -43,7 +44,8 @@ class Rivals:
         crowded, best = self.crowded, self.peaks[0]
         to_beat = self._strength(best, self._levels[best].amplitude)
         # Each cell waits with the strength of the one above it, the strongest first.
-        queue = [(-to_beat, root) for root in self._tree.roots]
+        queue = [(-to_beat, root) for root in self._tree.roots + self._off_lobe(best, to_beat)]
+        heapq.heapify(queue)
         while queue:
             above, cell = heapq.heappop(queue)
             held = [peak for peak in self.peaks if self._tree.holds(cell, peak)]
@@ -67,6 +69,19 @@ class Rivals:
         # The first sign of a second path reopens the cells that were passed before it.
         self.cleared = self.crowded == crowded
         return None if self.cleared else self.find()
+
+    def _off_lobe(self, best: Pair, to_beat: float) -> list[Pair]:
+        """Cells which show that one node of the best pair hears the path through a sidelobe.
+
+        Where two wide beams drown in noise, one wide beam against the other's narrow one does not.
+        """
+        root = Pair(*(Beam(beam.face, 0, 1) for beam in best))
+        if self._strength(root, math.sqrt(self._levels[root].noise)) < to_beat:
+            return []
+        cells = [Pair(root.alice, best.bob), Pair(best.alice, root.bob)]
+        self._sounder.read(cell for cell in cells if cell not in self._levels)
+        read = [cell for cell in cells if cell in self._levels]
+        return [cell for cell in read if self._least_strength(cell) > _SURPLUS * to_beat]
 
     def _is_rival(self, cell: Pair, strength: float, to_beat: float) -> bool:
         width = self._tree.steps_to_narrow(cell) / max(self._tree.depth, 1)
