@@ -26,7 +26,7 @@ from hil.link.controller import release
 from hil.link.server import is_loopback, is_taken
 from hil.training.adaptive.strategy import adaptive
 from hil.training.detection import peaks
-from hil.training.probes import Probe
+from hil.training.probes import Beam, Probe
 
 _LIBRARIES = ("numpy", "scipy", "matplotlib", "pyzmq", "pyserial", "msgspec")
 _EXTRAS = ("scikit-rf", "sigmf", "distributed")
@@ -153,16 +153,18 @@ def _listed(devices: dict[str, str]) -> str:
 
 def _pilot(session: Session) -> str:
     prober = session.prober
+    for node, end in prober.ends.items():
+        for face in end.faces:
+            if prober.listen(node, Beam(face, 0, 1)).is_pilot(looks=8):
+                raise DeviceError(
+                    f"{node} hears a tone on face {face} while both nodes are silent. Find the "
+                    "spur or the other transmitter, or move the pilot with pilot.offset_hz."
+                )
     outcome = adaptive(prober, TrainingSettings())
     beams = {"alice": outcome.alice, "bob": outcome.bob}
     heard = []
     for node in NODES:
         sender = peer_of(node)
-        if prober.listen(node, beams[node]).is_pilot(looks=1):
-            raise DeviceError(
-                f"{node} hears a tone while both nodes are silent. Find the spur or the other "
-                "transmitter, or move the pilot with pilot.offset_hz."
-            )
         (peak,) = peaks(prober.measure([Probe(sender, (beams[sender],), (beams[node],))]))
         if not peak.is_pilot(looks=1):
             raise NoLinkError(

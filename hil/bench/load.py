@@ -54,11 +54,11 @@ def bench_tables(bench: Bench) -> dict[str, Any]:
 
 def _assign(table: dict[str, Any], parts: list[str], value: object) -> None:
     for part in parts[:-1]:
-        if table.get(part) is None:
-            table[part] = {}
-        table = table[part]
-        if not isinstance(table, dict):
+        inner = {} if table.get(part) is None else table[part]
+        if not isinstance(inner, Mapping):
             raise InputError(f"Cannot set {'.'.join(parts)}: {part} is not a table. Set it whole.")
+        table[part] = dict(inner)  # a copy, since it may be an earlier override's own value
+        table = table[part]
     if value is None and parts[-1] in table:
         del table[parts[-1]]
     else:

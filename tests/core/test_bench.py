@@ -47,6 +47,12 @@ def test_overrides_reach_both_nodes_and_none_restores_a_default():
     assert bench.sim.los is None
 
 
+def test_the_callers_own_tables_are_left_as_they_were():
+    sim = {"seed": 2}
+    assert load_bench({"sim": sim}, {"sim": sim, "sim.snr_db": 3}).sim.snr_db == 3
+    assert sim == {"seed": 2}
+
+
 @pytest.mark.parametrize(
     "saved",
     [

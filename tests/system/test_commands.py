@@ -74,7 +74,7 @@ def test_a_blocked_path_is_no_link(bench):
         (["keys", "--controller", "../x"], 2, "cannot name"),
         (["node", "alice", "--bind", "nowhere"], 2, "not an address"),
     ],
-    ids=lambda value: ascii(value[:3]) if isinstance(value, list) else "",
+    ids=lambda value: "arguments" if isinstance(value, list) else None,
 )
 def test_failures_have_their_exit_status(bench, arguments, status, complaint):
     ran = hil(*arguments, "--json")

@@ -115,7 +115,7 @@ def test_doctor_names_each_fault_and_its_remedy(tmp_path):
         hears = bob.radios[0]._incident
         bob.radios[0]._incident = lambda n: Incident([spur], hears(n).noise_density)
         status, failed = failures()
-        assert (status, "bob hears a tone while both" in failed["pilot"]) == (1, True)
+        assert (status, "bob hears a tone on face 1 while both" in failed["pilot"]) == (1, True)
 
         alice.rack.boards[0].unplug()
         bob.radios[0].close()

@@ -192,7 +192,7 @@ def test_a_sweep_has_a_row_for_each_point(figures):
     page = Page(report(result.run))
     assert page.headings[0] == "Swept 40 simulated trials"
     assert [row[:4] for row in page.rows[1:]] == [
-        ["1", snr, "20", f"{point.success:.1%}"]
+        ["1", snr, "20", f"{point.success:.2%}"]
         for snr, point in zip(("-20", "60"), result.points, strict=True)
     ]
     assert "sweep-1" in figures
