@@ -90,7 +90,7 @@ def _top_level() -> tuple[inspect.StructType, dict[str, inspect.Type]]:
 def _convert(source: Mapping[str, Any], origin: str, folder: Path) -> Bench:
     struct, types = _top_level()
     version = source.get("version", BENCH_VERSION)
-    if version != BENCH_VERSION:
+    if isinstance(version, int) and version != BENCH_VERSION:
         raise InputError(
             f"{origin}: version is {version!r}, and this release reads version {BENCH_VERSION}. "
             "Upgrade qupa-hil, or correct the key."

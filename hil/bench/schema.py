@@ -142,7 +142,7 @@ class NodeSettings(Section, frozen=True, kw_only=True):
 class Bench(Section, frozen=True, kw_only=True):
     """A loaded bench file, with the tables that both nodes share merged into each node's own."""
 
-    version: int = BENCH_VERSION
+    version: Annotated[int, Meta(ge=1, le=BENCH_VERSION)] = BENCH_VERSION
     alice: NodeSettings = field(default_factory=NodeSettings)
     bob: NodeSettings = field(default_factory=NodeSettings)
     codebook: CodebookSettings = field(default_factory=CodebookSettings)

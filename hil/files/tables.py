@@ -14,6 +14,8 @@ from hil.files.text import read_text
 from hil.limits import MAX_TABLE_BYTES
 
 _TITLE_LINES = 50
+# A spreadsheet's #N/A or #DIV/0! is a damaged row, not a comment.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|#+$)")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
@@ -42,7 +44,7 @@ class Row:
             )
         plain = plain.replace(",", ".")
         if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
-            raise self.error(f"{column} is {text!r}. Write a plain, finite number, such as -1.5.")
+            raise self.error(f"{column} is {text!r}. Write a plain, finite number, with no unit.")
         return float(plain)
 
     def integer(self, column: str, low: int, high: int) -> int:
@@ -100,7 +102,7 @@ def _table(path: Path, names: list[str], body: list[str], offset: int, delimiter
             raise InputError(f"{path}, line {offset}: two columns are named {key}. Rename one.")
     rows = []
     for line, cells in _split(body, delimiter):
-        if not any(cells) or cells[0].startswith("#") or cells == names:
+        if not any(cells) or _COMMENT.match(cells[0]) or cells == names:
             continue
         padded = cells + [""] * (len(keys) - len(cells))
         row = Row(path, offset + line, dict(zip(keys, padded, strict=False)), delimiter)

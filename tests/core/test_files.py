@@ -54,6 +54,7 @@ def test_a_table_reads_alike_however_it_was_saved(saved):
         (HEADER + "carol,1,tx,1,1,0,0", "alice or bob"),
         (TABLE + "alice,2,tx,1,3,0,0", "line 4.*on line 2 too"),
         (TABLE.replace("mode", "kind"), "no header line with the columns node, face"),
+        (TABLE + "# a comment\n#N/A,1,tx,1,1,0,0", "line 5: node is '#N/A'"),
         (HEADER, "no rows"),
     ],
 )
