@@ -56,11 +56,11 @@ def _status() -> Iterator[Callable[[TrackStep], None]]:
 
 
 def _line(step: TrackStep) -> str:
-    line = f"{step.time_s:7.2f} s  {step.state:11} {step.slots:>3} slots"
+    line = f"{step.time_s:6.2f} s {step.state:11} {step.slots:>3} slots"
     if step.snr_db is None:
         return line
-    alice, bob = (f"face {end.face} beam {end.beam:<3}" for end in (step.alice, step.bob))
-    return f"{line}  Alice {alice} Bob {bob} SNR {step.snr_db:.1f} dB"
+    alice, bob = (f"face {end.face} beam {end.beam:<2}" for end in (step.alice, step.bob))
+    return f"{line} Alice {alice} Bob {bob} {step.snr_db:5.1f} dB"
 
 
 def _summary(result: TrackResult) -> str:

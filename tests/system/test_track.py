@@ -31,7 +31,7 @@ def test_json_and_the_record_hold_every_step():
 
 def test_the_terminal_shows_changes_and_a_summary():
     ran = hil("track", "--steps=5", "--set=sim.motion.blocked_s=[0.1, 0.3]")
-    changes = [line.split()[2] for line in ran.out.splitlines() if " s  " in line]
+    changes = [line.split()[2] for line in ran.out.splitlines() if " s " in line]
     assert changes == ["trained", "lost", "recovered"]
     assert "Linked in 3 of 5 steps" in ran.out
 
