@@ -24,7 +24,7 @@ from hil.training.paper import paper
 from hil.training.prober import Prober
 from hil.training.probes import Beam, Probe
 
-ROUNDS = 15
+ROUNDS = 9
 LOS = {"alice": {"azimuth_deg": 27, "elevation_deg": 6}, "bob": {"azimuth_deg": 16}}
 
 

@@ -1,8 +1,20 @@
+import os
+import tempfile
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+
+
+def pytest_configure(config):
+    """One codebook cache for the whole run, apart from the user's. Workers inherit it."""
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory()
+        config.add_cleanup(cache.cleanup)
+        os.environ["MPLCONFIGDIR"] = os.environ["XDG_CACHE_HOME"] = cache.name
 
 
 def pytest_addoption(parser):

@@ -67,12 +67,11 @@ class Detector:
     def analyse(self, samples: Weights) -> Spectrum:
         windowed = (samples - samples.mean()) * self._window
         points = np.fft.fft(windowed, _POINTS_PER_BIN * len(samples))
-        powers = points.real**2 + points.imag**2
-        searched = powers[self._search]
+        searched = np.abs(points[self._search]) ** 2
         top = self._search[searched.argmax()]
-        shift, peak_power = _vertex(*powers[[top - 1, top, top + 1]])
+        shift, peak_power = _vertex(*(abs(points[top + k]) ** 2 for k in (-1, 0, 1)))
         peak_hz = float(top + shift) * self._step_hz
-        noise = self._noise(powers[::_POINTS_PER_BIN], peak_hz)
+        noise = self._noise(np.abs(points[::_POINTS_PER_BIN]) ** 2, peak_hz)
         return Spectrum(windowed, searched, peak_power, peak_hz, noise)
 
     def detect(self, spectrum: Spectrum) -> tuple[float, int]:

@@ -88,9 +88,10 @@ class Transceiver:
         if not self._capturing:
             self._forbid_queued_buffers()
             self._sdr.rx_buffer_size = self._plan.pilot.samples
+            self._sdr._rx_init_channels()
             self._capturing = True
         for _ in range(self._plan.pilot.discards):
-            self._sdr.rx()
+            self._sdr._rxbuf.refill()  # rx() without its conversion, which costs as much again
         captures = list(np.atleast_2d(self._sdr.rx()))
         for stage, gain_db in zip(self._inputs, self.rx_gains_db, strict=False):
             _expect("RX gain", _number(stage["hardwaregain"]), gain_db)
