@@ -79,11 +79,11 @@ def reference(scale):
         slots = row(f"{n}x{n}", square(n), snr_db, scale * (4000 if snr_db == 30 else 2000))
         repeats = int(np.ceil(slots / (4 * square(n).tree("alice").depth + 2)))
         paper = square(n, **{"training.strategy": "paper", "training.repeats": repeats})
-        row(f"  paper, {repeats} repeats", paper, snr_db, scale * 300)
+        row(f"  paper, {repeats} repeats", paper, snr_db, scale * 2000)
 
 
 def blocked(scale):
-    row("blocked", square(8, **{"sim.blocked": True}), 20, scale * 400)
+    row("blocked", square(8, **{"sim.blocked": True}), 20, scale * 2000)
 
 
 def variants(scale):

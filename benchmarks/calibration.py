@@ -15,10 +15,11 @@ from hil.assembly.simulation import Simulation
 from hil.beams.geometry import Panel, to_db
 from hil.bench.load import load_bench
 from hil.bench.sim_schema import Direction
-from hil.calibration.files import Place, save_calibration
+from hil.calibration.files import save_calibration
 from hil.calibration.procedure import Plan, calibrate_faces
 from hil.calibration.state_import import import_states
 from hil.errors import NoLinkError
+from hil.records.faces import Place
 from hil.training.strategies import BUILT_IN, run_strategy
 
 PLANTED = {"snr_db": 20, "phase_error_deg": 360, "gain_error_db": 1}

@@ -3,7 +3,6 @@
 The floor is wire time, settling and capture time. Usage: python benchmarks/slot_time.py
 """
 
-import statistics
 import tempfile
 import threading
 import time
@@ -11,6 +10,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 from live_bench import LiveBench, live_bench
 
 from hil.array.interface import NODES
@@ -36,22 +36,26 @@ def scan(prober: Prober, _: TrainingSettings) -> None:
 WORK = {"scan": scan, "paper": paper, "adaptive": adaptive}
 
 
-def per_slot(bench: Bench, clock: Callable[[], float]) -> dict[str, float]:
-    """The median over rounds of how far `clock` runs in a slot."""
-    medians = {}
+def per_slot(bench: Bench, *clocks: Callable[[], float]) -> dict[str, list[float]]:
+    """How far each clock runs in a slot, in the round that is quickest by the first.
+
+    On a shared machine the other rounds measure its neighbours.
+    """
+    quickest = {}
     with open_session(bench) as session, session.record("train"):
         prober = session.prober
         for name, work in WORK.items():
             rounds = []
             for _ in range(ROUNDS):
-                slots, started = prober.slots, clock()
+                slots, started = prober.slots, np.array([clock() for clock in clocks])
                 work(prober, TrainingSettings())
-                rounds.append((clock() - started) / (prober.slots - slots))
-            medians[name] = statistics.median(rounds)
-    return medians
+                elapsed = np.array([clock() for clock in clocks]) - started
+                rounds.append(list(elapsed / (prober.slots - slots)))
+            quickest[name] = min(rounds)
+    return quickest
 
 
-def wire_and_settling_s(live: LiveBench) -> dict[str, float]:
+def wire_and_settling_s(live: LiveBench) -> dict[str, list[float]]:
     """With the nodes in this process, where their drivers' byte counts can be read."""
     stop, beamformers = threading.Event(), []
     with ExitStack() as stack:
@@ -73,15 +77,16 @@ def report(faces: int, baud: int) -> None:
     tables = {"array": array, "alice": boards, "bob": boards, "sim": {"los": LOS}}
     with tempfile.TemporaryDirectory() as folder, live_bench(tables, Path(folder)) as live:
         # This process is the controller and the emulators; all other threads are the emulators'.
-        emulators_s = per_slot(live.bench, lambda: time.process_time() - time.thread_time())
-        wall_s = per_slot(live.bench, time.perf_counter)
+        times_s = per_slot(
+            live.bench, time.perf_counter, lambda: time.process_time() - time.thread_time()
+        )
         pilot = live.bench.pilot
         capture_s = (pilot.discards + 1) * pilot.samples / pilot.sample_rate_hz
-        for name, wire_s in wire_and_settling_s(live).items():
-            floor_s = wire_s + capture_s
-            row_s = wall_s[name], floor_s, wall_s[name] - floor_s, emulators_s[name]
+        for name, (wire_s,) in wire_and_settling_s(live).items():
+            (slot_s, emulators_s), floor_s = times_s[name], wire_s + capture_s
+            row_s = slot_s, floor_s, slot_s - floor_s, emulators_s
             cells = " | ".join(f"{each_s * 1e3:.1f}" for each_s in row_s)
-            print(f"| {faces} | {baud} | {name} | {cells} | {wall_s[name] / floor_s:.1f} |")
+            print(f"| {faces} | {baud} | {name} | {cells} | {slot_s / floor_s:.1f} |")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from hil.array.interface import (
     power_of,
 )
 from hil.beams.geometry import Weights
-from hil.calibration.files import WEAK_AMPLITUDE, typical_amplitude
+from hil.records.faces import WEAK_AMPLITUDE, typical_amplitude
 
 _CACHED_WEIGHTS = 2**20
 

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from hil.array.interface import Node, peer_of
 from hil.beams.geometry import Weights, to_db
 from hil.calibration.estimate import Fit, Readings, refine
-from hil.calibration.files import WEAK_AMPLITUDE, Quality, typical_amplitude
 from hil.calibration.link import Link
 from hil.calibration.methods import Method, random_codewords
 from hil.errors import HilWarning, InputError, NoLinkError
+from hil.records.faces import WEAK_AMPLITUDE, Quality, typical_amplitude
 from hil.training.probes import CustomBeam
 
 MAX_RESIDUAL_DEG = 10.0

@@ -3,35 +3,24 @@
 import itertools
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, NamedTuple, cast
+from typing import Annotated, cast
 
 import numpy as np
 from msgspec import Meta, Struct
 
-from hil.array.interface import Mode, Node
+from hil.array.interface import Node
 from hil.array.states import StateTable
-from hil.beams.geometry import Floats, Weights
+from hil.beams.geometry import Floats
 from hil.bench.section import Decibels, Degrees, Face
 from hil.files.text import read_bytes, read_versioned, write_bytes, write_json
 from hil.limits import MAX_AXIS_ELEMENTS, MAX_STATES
+from hil.records.faces import FaceErrors, from_polar
 
 FORMAT = "qupa-hil calibration"
 VERSION = 1
 
-# An element under this share of the typical amplitude is weak, and is not made up for.
-WEAK_AMPLITUDE = 0.5
-
 Elements = Annotated[int, Meta(ge=1, le=MAX_AXIS_ELEMENTS)]
 Hertz = Annotated[float, Meta(gt=0)]
-
-
-class Place(NamedTuple):
-    node: Node
-    face: int
-    mode: Mode
-
-    def __str__(self) -> str:
-        return f"{self.node} face {self.face} {self.mode}"
 
 
 class ArrayIdentity(Struct, frozen=True):
@@ -61,46 +50,6 @@ class ArrayIdentity(Struct, frozen=True):
         return ""
 
 
-class Quality(Struct, frozen=True, kw_only=True):
-    """Residuals are rms. Gains are measured towards the peer, over the mean element's."""
-
-    residual_deg: float
-    residual_db: float
-    gain_before_db: float
-    gain_after_db: float
-    snr_db: float
-
-
-class FaceErrors(Struct, frozen=True, kw_only=True):
-    """What one face adds to the signal in one mode. Elements are (row, column), counted from 1."""
-
-    node: Node
-    face: Face
-    mode: Mode
-    date: str
-    method: str
-    slots: int
-    peer_elevation_deg: Degrees
-    quality: Quality
-    dead: list[tuple[int, int]]
-    weak: list[tuple[int, int]]
-    gain_db: list[list[Decibels]]
-    phase_deg: list[list[Degrees]]
-
-    @property
-    def place(self) -> Place:
-        return Place(self.node, self.face, self.mode)
-
-    @property
-    def errors(self) -> Weights:
-        return from_polar(np.array(self.gain_db), np.array(self.phase_deg))
-
-    @property
-    def level_db(self) -> float:
-        """The typical element's gain, on a scale that the node's faces share in this mode."""
-        return round(float(20 * np.log10(typical_amplitude(np.abs(self.errors)))), 2) + 0.0
-
-
 class _File(Struct, frozen=True, kw_only=True, tag_field="kind"):
     format: str = FORMAT
     version: int = VERSION
@@ -123,9 +72,8 @@ class ElementFile(_File, frozen=True, kw_only=True, tag="elements"):
             array = self.arrays.get(face.node)
             if array is None or face.face > array.faces:
                 raise ValueError(f"{face.place} is in none of its arrays")
-            for grid in (face.gain_db, face.phase_deg):
-                if list(map(len, grid)) != [array.ny] * array.nz:
-                    raise ValueError(f"{face.place} lacks {array.nz} rows of {array.ny} values")
+            if np.shape(face.gain_db) != (array.nz, array.ny):
+                raise ValueError(f"{face.place} lacks {array.nz} rows of {array.ny} values")
 
 
 class State(Struct, frozen=True):
@@ -168,15 +116,6 @@ def save_calibration(path: Path, calibration: ElementFile | StateFile) -> Path |
         write_bytes(backup, earlier)
     write_json(path, calibration)
     return backup
-
-
-def from_polar(gain_db: Floats, phase_deg: Floats) -> Weights:
-    return np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)))
-
-
-def typical_amplitude(amplitudes: Floats) -> float:
-    """The median of the elements that work, even where most do not."""
-    return float(np.median(amplitudes[amplitudes >= 0.3 * np.sqrt(np.mean(amplitudes**2))]))
 
 
 def same_carrier(one_hz: float, other_hz: float) -> bool:

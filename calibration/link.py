@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from hil.array.interface import NODES, Node, peer_of, power_of
 from hil.beams.geometry import Weights
 from hil.calibration.estimate import Readings
-from hil.calibration.files import Place
+from hil.records.faces import Place
 from hil.training.prober import Prober
 from hil.training.probes import CustomBeam, Probe
 

@@ -17,11 +17,12 @@ from hil.beams.geometry import Panel, Weights, face_azimuth_deg, to_db, wrap_deg
 from hil.bench.sim_schema import Direction
 from hil.calibration.estimate import Readings
 from hil.calibration.face import Outcome, measure_face
-from hil.calibration.files import FaceErrors, Place, now, typical_amplitude
+from hil.calibration.files import now
 from hil.calibration.link import SLOTS_PER_STEP, Link
 from hil.calibration.methods import METHODS, MethodName, random_codewords
 from hil.errors import HilWarning, InputError, NoLinkError
 from hil.limits import MAX_PROBE_WEIGHTS
+from hil.records.faces import FaceErrors, Place, typical_amplitude
 from hil.training.prober import Prober
 
 _SLOTS_PER_ELEMENT = 5, 256

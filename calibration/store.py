@@ -7,16 +7,10 @@ from pathlib import Path
 
 import msgspec
 
-from hil.calibration.files import (
-    ElementFile,
-    FaceErrors,
-    Place,
-    read_calibration,
-    same_carrier,
-    save_calibration,
-)
+from hil.calibration.files import ElementFile, read_calibration, same_carrier, save_calibration
 from hil.errors import HilWarning, InputError
 from hil.files.text import write_json
+from hil.records.faces import FaceErrors, Place
 
 Faces = dict[Place, FaceErrors]
 

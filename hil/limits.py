@@ -8,6 +8,7 @@ MAX_SLOTS = 20_000_000
 MAX_TRIALS = 10_000_000
 MAX_POINTS = 1000  # of one sweep
 MAX_PROBE_WEIGHTS = 2**24  # a face's calibration slots times its elements
+MAX_TRACKING_STEPS = 1_000_000
 MAX_STATES = 65_536
 MAX_PATH_ELEMENTS = 2**21  # paths in one step times elements
 MAX_BENCH_BYTES = 2**20

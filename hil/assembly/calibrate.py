@@ -16,11 +16,12 @@ from hil.bench.load import BenchSource, load_bench
 from hil.bench.schema import Backend, Bench, CalibrationSettings
 from hil.bench.sim_schema import Direction
 from hil.calibration.apply import identify
-from hil.calibration.files import ElementFile, FaceErrors, Place, StateFile, now, read_calibration
+from hil.calibration.files import ElementFile, StateFile, now, read_calibration
 from hil.calibration.methods import MethodName
 from hil.calibration.procedure import Plan, calibrate_faces, check_request
 from hil.calibration.store import Store
 from hil.errors import InputError
+from hil.records.faces import FaceErrors, Place
 from hil.training.prober import Observer
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 from msgspec import Meta, field
 
 from hil.bench.section import CodeName, Options, Section
+from hil.limits import MAX_TRACKING_STEPS
 
 
 class TrainingSettings(Section, frozen=True, kw_only=True):
@@ -16,7 +17,7 @@ class TrainingSettings(Section, frozen=True, kw_only=True):
 
 class TrackingSettings(Section, frozen=True, kw_only=True):
     interval_s: Annotated[float, Meta(gt=0, le=3600)] = 0.1
-    steps: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
+    steps: Annotated[int, Meta(ge=1, le=MAX_TRACKING_STEPS)] | None = None
     hysteresis_db: Annotated[float, Meta(ge=0, le=60)] = 1.0
     retrain_drop_db: Annotated[float, Meta(gt=0, le=300)] = 6.0
     retrain_interval_s: Annotated[float, Meta(gt=0, le=1e9)] = 5.0

@@ -9,12 +9,12 @@ from cyclopts import Parameter
 
 from hil.array.interface import Mode, Node
 from hil.assembly import calibrate as assembly
-from hil.calibration.files import FaceErrors
 from hil.calibration.methods import MethodName
 from hil.cli.calibration import backup_note, face_summary, face_table
 from hil.cli.options import DEFAULT_RUN_OPTIONS, BackendChoice, BenchFile, RunOptions
 from hil.cli.output import Output, progress
 from hil.errors import InputError
+from hil.records.faces import FaceErrors
 
 Peer = Annotated[
     str | None,

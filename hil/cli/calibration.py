@@ -9,18 +9,13 @@ import numpy as np
 from cyclopts import Parameter
 
 from hil.array.element_errors import COLUMNS
-from hil.calibration.files import (
-    ElementFile,
-    FaceErrors,
-    StateFile,
-    read_calibration,
-    save_calibration,
-)
+from hil.calibration.files import ElementFile, StateFile, read_calibration, save_calibration
 from hil.calibration.state_import import import_states
 from hil.cli.options import Json
 from hil.cli.output import Output
 from hil.errors import InputError
 from hil.files.tables import csv_text
+from hil.records.faces import FaceErrors
 
 Column = Annotated[str | None, Parameter(help="A CSV's heading, where several could be meant.")]
 
@@ -146,8 +141,7 @@ def _plot(file: ElementFile | StateFile, folder: Path) -> list[Path]:
         return save_figure(plots.state_figure(*file.columns()), folder / "states.png")
     written = []
     for node, array in file.arrays.items():
-        own = [face for face in file.faces if face.node == node]
-        if faces := msgspec.convert(msgspec.to_builtins(own), list[plots.MeasuredFace]):
+        if faces := [face for face in file.faces if face.node == node]:
             beams = plots.beam_figure(faces, array.spacing_wavelengths)
             written += save_figure(plots.error_figure(faces), folder / f"{node}-errors.png")
             written += save_figure(beams, folder / f"{node}-beams.png")

@@ -24,7 +24,7 @@ def track(
     backend: BackendChoice = None,
     steps: Annotated[
         int | None,
-        Parameter(help=f"By default those of a ray scene, or {DEFAULT_STEPS}. Ctrl-C ends early."),
+        Parameter(help=f"By default a ray scene's, {DEFAULT_STEPS}, or on hardware until Ctrl-C."),
     ] = None,
     options: RunOptions = DEFAULT_RUN_OPTIONS,
 ) -> Output:

@@ -10,6 +10,7 @@ from hil.assembly.session import Session, open_session
 from hil.bench.load import BenchSource, load_bench
 from hil.bench.schema import Backend
 from hil.experiments.train import Pointing
+from hil.limits import MAX_TRACKING_STEPS
 from hil.training.probes import Outcome
 from hil.training.strategies import Strategy
 from hil.training.tracking import State, Status, Tracker
@@ -86,9 +87,8 @@ def track(
 def _steps(session: Session, strategy: Strategy) -> Iterator[TrackStep]:
     bench, prober = session.bench, session.prober
     tracker = Tracker(prober, strategy, bench.training, bench.tracking)
-    scene_steps = session.simulation.channel.steps if session.simulation else 1
     started_s = time.monotonic()
-    for step in range(bench.tracking.steps or (scene_steps if scene_steps > 1 else DEFAULT_STEPS)):
+    for step in range(bench.tracking.steps or _default_steps(session)):
         time_s = step * bench.tracking.interval_s
         if session.table:  # a simulated room keeps its own time
             session.table.advance(step)
@@ -99,6 +99,12 @@ def _steps(session: Session, strategy: Strategy) -> Iterator[TrackStep]:
         status = tracker.step()
         prober.silence()
         yield _describe(session, step, round(time_s, 6), status, prober.slots - slots)
+
+
+def _default_steps(session: Session) -> int:
+    if session.simulation and session.simulation.channel.steps > 1:
+        return session.simulation.channel.steps
+    return DEFAULT_STEPS if session.table else MAX_TRACKING_STEPS
 
 
 def _describe(session: Session, step: int, time_s: float, status: Status, slots: int) -> TrackStep:

@@ -1,57 +1,25 @@
 """Maps of element errors, beams before and after calibration, and a shifter's states."""
 
 from collections.abc import Sequence
-from typing import Annotated
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from msgspec import Meta, Struct
 
-from hil.array.interface import MODES, NODES, Mode, Node
+from hil.array.interface import MODES, NODES, Mode
 from hil.beams.geometry import Floats, Panel, to_db
-from hil.bench.section import Decibels, Degrees, Face
-from hil.limits import MAX_AXIS_ELEMENTS
 from hil.plots.style import COLOURS, MARKERS, PHASE_MAP, SIGNED_MAP, new_figure
+from hil.records.faces import FaceErrors
 from hil.records.reader import Run
 
-_AXIS = Meta(min_length=1, max_length=MAX_AXIS_ELEMENTS)
 _MAX_GAIN_SPAN_DB = 6.0
 _BEAM_RANGE_DB = 40.0
 
 
-class MeasuredGains(Struct, frozen=True):
-    gain_before_db: float
-    gain_after_db: float
-
-
-class MeasuredFace(Struct, frozen=True, kw_only=True):
-    """What the plots need of a face in a calibration file, or in a calibration's run record."""
-
-    node: Node
-    face: Face
-    mode: Mode
-    peer_elevation_deg: Degrees
-    quality: MeasuredGains
-    dead: list[tuple[int, int]]
-    weak: list[tuple[int, int]]
-    gain_db: Annotated[list[Annotated[list[Decibels], _AXIS]], _AXIS]
-    phase_deg: list[list[Degrees]]
-
-    def __post_init__(self) -> None:
-        widths = [list(map(len, grid)) for grid in (self.gain_db, self.phase_deg)]
-        if widths[0] != widths[1] or len(set(widths[0])) > 1:
-            raise ValueError("its rows differ in length")
-
-    @property
-    def title(self) -> str:
-        return f"{self.node.title()} face {self.face} {self.mode.upper()}"
-
-
 def calibration_figures(run: Run) -> dict[str, Figure]:
     """Captions and figures for the faces that a calibration run finished, if any."""
-    measured = [run.typed(entry, MeasuredFace) for entry in run.entries()]
+    measured = [run.typed(entry, FaceErrors) for entry in run.entries()]
     figures = {}
     for node in NODES:
         if faces := [face for face in measured if face.node == node]:
@@ -64,7 +32,7 @@ def calibration_figures(run: Run) -> dict[str, Figure]:
     return figures
 
 
-def error_figure(faces: Sequence[MeasuredFace]) -> Figure:
+def error_figure(faces: Sequence[FaceErrors]) -> Figure:
     """Phase and gain maps for one node: a column for each face, two rows for each mode."""
     numbers, modes = _layout(faces)
     rows, columns = np.shape(faces[0].gain_db)
@@ -98,7 +66,7 @@ def error_figure(faces: Sequence[MeasuredFace]) -> Figure:
     return figure
 
 
-def beam_figure(faces: Sequence[MeasuredFace], spacing_wavelengths: float) -> Figure:
+def beam_figure(faces: Sequence[FaceErrors], spacing_wavelengths: float) -> Figure:
     """For one node, azimuth cuts of the beam aimed at the peer, at the peer's elevation."""
     numbers, modes = _layout(faces)
     figure = new_figure(2.4 + 2.0 * len(numbers), 1.0 + 2.1 * len(modes))
@@ -126,17 +94,17 @@ def state_figure(states: Floats, gain_db: Floats, phase_deg: Floats) -> Figure:
     return figure
 
 
-def _layout(faces: Sequence[MeasuredFace]) -> tuple[list[int], list[Mode]]:
+def _layout(faces: Sequence[FaceErrors]) -> tuple[list[int], list[Mode]]:
     modes = [mode for mode in MODES if any(face.mode == mode for face in faces)]
     return sorted({face.face for face in faces}), modes
 
 
-def _show(axes: Axes, face: MeasuredFace) -> None:
+def _show(axes: Axes, face: FaceErrors) -> None:
     axes.set_axis_on()
-    axes.set_title(face.title, size="medium")
+    axes.set_title(f"{face.node.title()} face {face.face} {face.mode.upper()}", size="medium")
 
 
-def _mark_elements(axes: Axes, face: MeasuredFace) -> None:
+def _mark_elements(axes: Axes, face: FaceErrors) -> None:
     _show(axes, face)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
@@ -145,7 +113,7 @@ def _mark_elements(axes: Axes, face: MeasuredFace) -> None:
             axes.plot(column, row, marker, color="white", markeredgecolor="black")
 
 
-def _draw_beams(axes: Axes, face: MeasuredFace, spacing_wavelengths: float) -> None:
+def _draw_beams(axes: Axes, face: FaceErrors, spacing_wavelengths: float) -> None:
     _show(axes, face)
     amplitudes = 10 ** (np.array(face.gain_db) / 20)
     panel = Panel(amplitudes.shape[1], amplitudes.shape[0], spacing_wavelengths)

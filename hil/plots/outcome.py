@@ -5,12 +5,10 @@ from collections.abc import Callable, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-from msgspec import Struct
-
-from hil.array.interface import Mode, Node
 from hil.experiments.cut import PatternResult
 from hil.experiments.track import TrackResult
 from hil.experiments.train import Pointing, TrainResult
+from hil.records.faces import FaceErrors
 from hil.records.reader import Run
 from hil.records.sweep import Totals
 
@@ -28,25 +26,6 @@ class Summary(NamedTuple):
     verdict: str
     facts: dict[str, str | None]
     trouble: bool = False
-
-
-class _Quality(Struct, frozen=True):
-    residual_deg: float
-    residual_db: float
-    gain_before_db: float
-    gain_after_db: float
-    snr_db: float
-
-
-class CalibratedFace(Struct, frozen=True):
-    """The part of a calibration run's entry that a report's text needs."""
-
-    node: Node
-    face: int
-    mode: Mode
-    quality: _Quality
-    dead: list[tuple[int, int]]
-    weak: list[tuple[int, int]]
 
 
 def summarise(run: Run) -> Summary:
@@ -139,7 +118,7 @@ def _track(run: Run) -> Summary:
 
 
 def _calibrate(run: Run) -> Summary:
-    faces = run.typed(list(run.entries()), list[CalibratedFace])
+    faces = run.typed(list(run.entries()), list[FaceErrors])
     if not faces:
         return _other(run)
     qualities = [face.quality for face in faces]

@@ -14,7 +14,6 @@ from hil.experiments.train import Pointing, TrainResult
 from hil.files.text import write_bytes
 from hil.plots.calibration import calibration_figures
 from hil.plots.descent import descent_figure
-from hil.plots.outcome import CalibratedFace
 from hil.plots.page import Html, columns, facts, folded, join, picture, section, table, tag
 from hil.plots.pattern import cut_figure, pattern_figure
 from hil.plots.readings import Readings, in_codebook
@@ -22,6 +21,7 @@ from hil.plots.style import render
 from hil.plots.sweep import sweep_figures
 from hil.plots.tracking import tracking_figure
 from hil.plots.training import faces_figure, levels_figure, timing_figure
+from hil.records.faces import FaceErrors
 from hil.records.reader import Run
 from hil.records.sweep import Totals, table_rows
 from hil.training.probes import Beam
@@ -168,7 +168,7 @@ def _calibrate(run: Run, _: Readings) -> Sections:
             *(f"{value:.2f}" for value in astuple(face.quality)),
             *(" ".join(map(str, elements)) or "none" for elements in (face.dead, face.weak)),
         )
-        for face in run.typed(list(run.entries()), list[CalibratedFace])
+        for face in run.typed(list(run.entries()), list[FaceErrors])
     ]
     yield section("Faces", table(headings, sorted(rows)))
     yield section("Errors and beams", _plots(run, calibration_figures(run), "calibrate"))

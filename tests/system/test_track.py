@@ -36,6 +36,13 @@ def test_the_terminal_shows_changes_and_a_summary():
     assert "Linked in 3 of 5 steps" in ran.out
 
 
+def test_on_hardware_the_steps_follow_the_clock():
+    ran = hil("track", EXAMPLE.with_name("vendor_array.toml"), "--steps=4", "--json")
+    steps = ran.json["steps"]
+    assert [step["state"] for step in steps] == ["trained", "held", "held", "held"]
+    assert all(step["time_s"] >= step["step"] / 10 for step in steps)
+
+
 def test_no_link_at_all_exits_with_3():
     ran = hil("track", "--steps=1", "--set=sim.blocked=true", "--json")
     assert (ran.status, ran.json["linked"]) == (3, False)
