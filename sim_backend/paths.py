@@ -47,7 +47,7 @@ def free_space(placement: Placement, carrier_hz: float) -> Paths:
     wavelengths = length_m * carrier_hz / LIGHT_M_PER_S
     outward = offset_m[None] / length_m
     return Paths(
-        np.exp(-2j * np.pi * wavelengths) / (4 * np.pi * wavelengths),
+        np.asarray(np.exp(-2j * np.pi * wavelengths) / (4 * np.pi * wavelengths), np.complex128),
         length_m,
         {"alice": outward @ _axes(placement.alice), "bob": -outward @ _axes(placement.bob)},
     )
