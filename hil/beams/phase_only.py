@@ -32,10 +32,8 @@ _SLACK = 0.2
 
 def phase_only_beams(panel: Panel, tree: BeamTree) -> list[Weights]:
     """Unit-norm codewords for every stage above the narrow one."""
-    return [
-        np.exp(1j * _stage_phases(panel, tree, stage)) / math.sqrt(panel.size)
-        for stage in range(tree.depth)
-    ]
+    stages = (_stage_phases(panel, tree, stage) for stage in range(tree.depth))
+    return [np.asarray(np.exp(1j * each) / math.sqrt(panel.size), np.complex128) for each in stages]
 
 
 def _stage_phases(panel: Panel, tree: BeamTree, stage: int) -> Floats:
