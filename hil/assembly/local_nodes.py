@@ -72,6 +72,8 @@ def node_processes(bench: Bench, nodes: Sequence[Node]) -> Iterator[dict[Node, s
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 bufsize=0,
+                # The terminal's Ctrl-C is for the controller, which then sees RF confirmed off.
+                start_new_session=True,
             )
             assert process.stdin
             process.stdin.write(msgspec.json.encode([node, bench_tables(bench)]) + b"\n")

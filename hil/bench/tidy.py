@@ -16,7 +16,7 @@ def tidy(value: object, expected: inspect.Type, key: str, folder: Path) -> objec
         case _, None:
             return None
         case inspect.UnionType(types=options), _:
-            return tidy(value, _member_for(value, options), key, folder)
+            return tidy(value, _without_none(options), key, folder)
         case inspect.Metadata(extra={"code": True}), str(text):
             return _code_name(text.strip(), folder)
         case inspect.Metadata(type=inner), _:
@@ -70,7 +70,7 @@ def _field_types(struct: inspect.StructType) -> dict[str, inspect.Type]:
     return {field.encode_name: field.type for field in struct.fields}
 
 
-def _member_for(value: object, options: tuple[inspect.Type, ...]) -> inspect.Type:
+def _without_none(options: tuple[inspect.Type, ...]) -> inspect.Type:
     given = [option for option in options if not isinstance(option, inspect.NoneType)]
     return given[0] if len(given) == 1 else inspect.AnyType()
 

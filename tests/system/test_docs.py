@@ -75,8 +75,9 @@ def test_every_example_is_run():
         *map(script, PAGES),
         *(test.read_text() for test in Path(__file__).parent.glob("*.py")),
     ]
+    runners += [bench.read_text() for bench in (ROOT / "examples").glob("vendor*.toml")]
     for example in (ROOT / "examples").glob("*.*"):
-        assert any(example.with_suffix("").name in text for text in runners), example
+        assert any(example.name in text for text in runners), example
 
 
 def test_the_adar1000_example_trains():

@@ -58,7 +58,7 @@ def sending_controller(live, bench=None, prefix=()):
     arguments = "train", bench or live.path, "--strategy", "endless.py:endless", "--runs", "own"
     command = [*prefix, *hil_command(*arguments)]
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
     ) as process:
         try:
             assert [process.stdout.readline() for _ in range(5)][-1] == "5\n", process.stderr.read()
@@ -99,6 +99,13 @@ def test_a_killed_controller_loses_its_lease_but_none_of_its_readings(served):
     run = open_run(*Path("own").iterdir())
     assert run.status == "unfinished"
     assert len(list(run.measurements())) in (completed, completed + 1)
+
+
+def test_ctrl_c_in_a_terminal_leaves_the_controllers_own_nodes_to_confirm(tmp_path):
+    with live_bench(SMALL, tmp_path, start=()) as live, sending_controller(live) as controller:
+        os.killpg(controller.pid, signal.SIGINT)
+        assert controller.communicate(timeout=20)[1] == "Interrupted.\n"
+        assert live.wholly_silent()
 
 
 def test_nodes_that_a_killed_controller_started_silence_their_devices(tmp_path):
