@@ -11,6 +11,9 @@ from hil.errors import HilWarning, InputError
 # The share of the sample rate, either side of the centre, that the radio's filters leave flat.
 FLAT_BAND = 0.35
 
+# A sample rate of this many times the frequency offset leaves room to search for the pilot.
+RATE_OVER_OFFSET = 12
+
 _GUARD_BINS = 8
 _CARRIER_TOLERANCE_HZ = 10e3
 _TUNING_RANGE_GHZ: Mapping[RadioModel, tuple[float, float]] = {
@@ -86,12 +89,17 @@ def plan_link(
             f"{carriers['bob'] / 1e9:.6f} GHz. Correct lo_ghz, lo_multiplier, if_ghz or sideband, "
             "or leave out one lo_ghz to have it worked out."
         )
-    offset_hz = apart_hz + sum(_tolerance_hz(frontends[node], carriers[node]) for node in NODES)
+    offset_hz = apart_hz + worst_offset_hz(frontends, common_hz)
     search_hz = _fit_search_hz(pilot, offset_hz)
     return {
         node: FrequencyPlan(node, frontends[node], pilot, carriers[node], search_hz)
         for node in NODES
     }
+
+
+def worst_offset_hz(frontends: Mapping[Node, FrontendSettings], carrier_hz: float) -> float:
+    """How far apart the two ends' oscillators may be."""
+    return sum(_tolerance_hz(frontends[node], carrier_hz) for node in NODES)
 
 
 def _sideband_sign(frontend: FrontendSettings) -> int:
@@ -141,8 +149,8 @@ def _fit_search_hz(pilot: PilotSettings, offset_hz: float) -> float:
         warnings.warn(
             f"The two ends may be {offset_hz / 1e3:.0f} kHz apart, and the pilot can be found "
             f"only within {room_hz / 1e3:.0f} kHz. In [pilot], raise sample_rate_hz to "
-            f"{offset_hz * 12:.2g} and leave out offset_hz; or give the ends a common reference "
-            "and lower radio_ppm and lo_ppm.",
+            f"{offset_hz * RATE_OVER_OFFSET:.2g} and leave out offset_hz; or give the ends a "
+            "common reference and lower radio_ppm and lo_ppm.",
             HilWarning,
             stacklevel=3,
         )

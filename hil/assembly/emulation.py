@@ -11,10 +11,11 @@ from hil.array.states import StateTable
 from hil.assembly.carrier import carrier_hz
 from hil.assembly.hardware import check_hardware, names_part, part_of
 from hil.bench.board_schema import BoardSettings
-from hil.bench.radio_schema import RadioSettings
+from hil.bench.radio_schema import PilotSettings, RadioSettings
 from hil.bench.schema import Bench, NodeSettings, PositionerSettings
 from hil.bench.sim_schema import Direction
 from hil.calibration.apply import load_calibration
+from hil.drivers.frequency_plan import RATE_OVER_OFFSET, worst_offset_hz
 from hil.errors import HilWarning
 from hil.sim_backend.channel import Channel
 from hil.sim_backend.emulators.rig import Rig
@@ -23,6 +24,7 @@ _PHASE_BITS = _ATTENUATOR_BITS = 6
 _DAC_BITS = 12
 _BAUD = 1_000_000
 _TX_GAIN_DB = -20.0
+_TOP_RATE_HZ = 60e6
 
 
 @contextmanager
@@ -33,7 +35,9 @@ def emulate(bench: Bench, channel: Channel) -> Iterator[tuple[Rig, Bench]]:
         warnings.warn(text, HilWarning, stacklevel=3)
     tables = {node: load_calibration(bench, node, carrier_hz(bench)).table for node in NODES}
     alice, bob = (_equip(bench, node, tables[node]) for node in NODES)
-    bench = replace(bench, alice=alice, bob=bob, positioner=PositionerSettings())
+    bench = replace(
+        bench, alice=alice, bob=bob, pilot=_pilot(bench), positioner=PositionerSettings()
+    )
     check_hardware(bench)
     parts = {
         node: part_of(bench.node(node), node, tables[node]) if bench.node(node).boards else None
@@ -42,6 +46,17 @@ def emulate(bench: Bench, channel: Channel) -> Iterator[tuple[Rig, Bench]]:
     with Rig(bench, channel, parts, carrier_hz(bench)) as rig:
         alice, bob = (_aimed(rig.nodes[node].settings, channel, node) for node in NODES)
         yield rig, replace(bench, alice=alice, bob=bob)
+
+
+def _pilot(bench: Bench) -> PilotSettings:
+    """Radios of our own choosing sample fast enough for the carrier's frequency error."""
+    if bench.alice.radios or bench.bob.radios or bench.pilot != PilotSettings():
+        return bench.pilot
+    frontends = {node: bench.node(node).frontend for node in NODES}
+    needed_hz = round(RATE_OVER_OFFSET * worst_offset_hz(frontends, carrier_hz(bench)), -6)
+    return PilotSettings(
+        sample_rate_hz=min(max(bench.pilot.sample_rate_hz, needed_hz), _TOP_RATE_HZ)
+    )
 
 
 def _equip(bench: Bench, node: Node, table: StateTable | None) -> NodeSettings:

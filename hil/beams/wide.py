@@ -5,6 +5,7 @@ import numpy as np
 from hil.beams.geometry import FACE_EDGE_SINE, Floats, Panel, Weights
 from hil.beams.narrow import cell_centres
 from hil.beams.tree import BeamTree
+from hil.errors import InputError
 
 
 def least_squares_beams(
@@ -45,7 +46,10 @@ def least_squares_beams(
             for beam in range(1, 2**stage + 1)
         ]
     )
-    codewords = np.ascontiguousarray(np.linalg.solve(gram, targets.T).T)
+    try:
+        codewords = np.ascontiguousarray(np.linalg.solve(gram, targets.T).T)
+    except np.linalg.LinAlgError as error:
+        raise InputError("The wide beams' fit is singular. Raise codebook.ridge.") from error
     codewords /= np.linalg.norm(codewords, axis=1, keepdims=True)
     return [
         codewords[2**stage - 1 : 2 ** (stage + 1) - 1].reshape(-1, *panel.shape)

@@ -1,5 +1,6 @@
 """A bench: both nodes, their arrays and hardware, and how they train."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Literal
@@ -19,6 +20,7 @@ from hil.limits import (
     MAX_BEAMS_PER_AXIS,
     MAX_CODEBOOK_WEIGHTS,
     MAX_FACE_ELEMENTS,
+    MAX_SLOTS,
 )
 
 BENCH_VERSION = 1
@@ -164,6 +166,14 @@ class Bench(Section, frozen=True, kw_only=True):
                 raise ValueError(
                     f"narrow beams times elements is over the limit of {MAX_CODEBOOK_WEIGHTS}. "
                     "Lower codebook.beams_per_axis"
+                )
+
+        if self.training.strategy == "exhaustive":
+            pairs = math.prod(self.tree(n).narrow_beams * self.node(n).array.faces for n in NODES)
+            if pairs // self.bob.array.chains > MAX_SLOTS:
+                raise ValueError(
+                    f"an exhaustive scan is over the limit of {MAX_SLOTS} slots. "
+                    "Lower codebook.beams_per_axis, or choose another training.strategy"
                 )
 
     def node(self, name: Node) -> NodeSettings:

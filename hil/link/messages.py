@@ -128,7 +128,7 @@ class Failure(Message, frozen=True):
 
     def error(self, node: str) -> HilError:
         kind = {"device": DeviceError, "input": InputError}.get(self.cause, LinkError)
-        return kind(f"{node}: {self.text}")
+        return kind(self.text if self.text.startswith(node) else f"{node}: {self.text}")
 
 
 Command = Hello | Transmit | Measure | Confirm | Silence | Release | Heartbeat

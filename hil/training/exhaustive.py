@@ -4,8 +4,6 @@ from collections.abc import Mapping
 
 from hil.array.interface import Node
 from hil.bench.training_schema import TrainingSettings
-from hil.errors import InputError
-from hil.limits import MAX_SLOTS
 from hil.training.detection import peaks
 from hil.training.prober import Prober
 from hil.training.probes import End, Outcome, Probe
@@ -18,12 +16,6 @@ def exhaustive_slots(ends: Mapping[Node, End]) -> int:
 
 
 def exhaustive(prober: Prober, settings: TrainingSettings) -> Outcome:
-    slots = exhaustive_slots(prober.ends)
-    if slots > MAX_SLOTS:
-        raise InputError(
-            f"An exhaustive scan would take {slots} slots, over the limit of {MAX_SLOTS}. "
-            "Lower codebook.beams_per_axis, or choose another training.strategy."
-        )
     alice, bob = prober.ends["alice"], prober.ends["bob"]
     receives = [
         setting

@@ -83,6 +83,7 @@ def test_files_as_people_save_them(saved):
         ("[bob.array]\nny = '8'", r"bob\.array\.ny: expected int, got str"),
         ("[array]\nny = 128\nnz = 128", "limit of 4096"),
         ("[array]\nny = 64\nnz = 64\n[codebook]\nbeams_per_axis = 128", "beams_per_axis"),
+        ("[array]\nny = 64\nnz = 64\n[training]\nstrategy = 'exhaustive'", "20000000 slots"),
         ("[array]\nrf_chains = 2", "rf_chains to 1"),
         ("[codebook]\nbeams_per_axis = 6", "power of two"),
         ("[sim]\nsnr_db = nan", r"sim\.snr_db is nan"),

@@ -77,6 +77,10 @@ def test_a_reading_has_the_benchs_snr_over_the_whole_range():
     assert to_db(powers / np.median(noises))[clear] == pytest.approx(wanted_db[clear], abs=0.7)
 
 
+def test_the_default_devices_keep_up_with_a_terahertz_carrier():
+    assert train(load_bench(SMALL, {"sim.carrier_ghz": 1000}), backend="emulated").loss_db < 0.01
+
+
 def test_the_raw_samples_are_valid_sigmf_and_hold_the_reading():
     result = train(load_bench(SMALL, {"records.keep_iq": True}), backend="emulated")
     recording = sigmf.fromfile(str(Path(result.run, "iq-bob.sigmf-meta")))
