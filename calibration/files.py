@@ -10,11 +10,11 @@ from msgspec import Meta, Struct
 
 from hil.array.interface import Node
 from hil.array.states import StateTable
-from hil.beams.geometry import Floats
+from hil.beams.geometry import Floats, from_polar
 from hil.bench.section import Decibels, Degrees, Face
 from hil.files.text import read_bytes, read_versioned, write_bytes, write_json
 from hil.limits import MAX_AXIS_ELEMENTS, MAX_STATES
-from hil.records.faces import FaceErrors, from_polar
+from hil.records.faces import FaceErrors
 
 FORMAT = "qupa-hil calibration"
 VERSION = 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from hil.array.interface import NODES, Mode, Node, peer_of
 from hil.array.scene import Scene, VirtualTable
-from hil.beams.geometry import Floats, Weights, directions_deg, to_db, unit_vectors
+from hil.beams.geometry import Floats, Weights, directions_deg, pack, to_db, unit_vectors, unpack
 from hil.bench.schema import Bench
 from hil.limits import MAX_PATH_ELEMENTS
 from hil.sim_backend.aperture import couplings
@@ -119,13 +119,13 @@ class Channel(VirtualTable):
         return next(self._noise[receiver])
 
     def export_signal(self, sender: Node) -> bytes:
-        faces = np.zeros_like(self.errors[sender, "tx"], dtype="<c16")
+        faces = np.zeros_like(self.errors[sender, "tx"])
         for face, multipliers in self._on_air[sender].items():
             faces[face - 1] = multipliers
-        return faces.tobytes()
+        return pack(faces)
 
     def import_signal(self, sender: Node, signal: bytes) -> None:
-        faces = np.frombuffer(signal, dtype="<c16").reshape(-1, *self._panels[sender].shape)
+        faces = unpack(signal, (-1, *self._panels[sender].shape))
         self.radiate(sender, {n: face for n, face in enumerate(faces, 1) if face.any()})
 
     def _line_of_sight(self, trial: int | None) -> Paths:

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from hil.array.interface import MODES, NODES, Mode, Node
-from hil.beams.geometry import Weights
+from hil.beams.geometry import Weights, from_polar
 from hil.errors import InputError
 from hil.files.tables import read_columns
 
@@ -40,7 +40,7 @@ def read_element_errors(path: Path, shapes: Mapping[Node, tuple[int, int, int]])
         gain_db, phase_deg = row.number("gain_db"), row.number("phase_deg")
         if gain_db > 100:
             raise row.error(f"gain_db is {gain_db}. Give 100 at most.")
-        errors[node, mode][place] = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
+        errors[node, mode][place] = from_polar(gain_db, phase_deg)
     if not lines:
         raise InputError(f"{path} has a header but no rows. Add some, or leave the file out.")
     return errors

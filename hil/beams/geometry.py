@@ -26,6 +26,19 @@ def to_db(power: ArrayLike) -> Floats:
     return np.asarray(10 * np.log10(np.maximum(np.asarray(power, dtype=np.float64), 1e-30)))
 
 
+def from_polar(gain_db: ArrayLike, phase_deg: ArrayLike) -> Weights:
+    return np.asarray(10 ** (np.asarray(gain_db) / 20) * np.exp(1j * np.radians(phase_deg)))
+
+
+def pack(values: Weights) -> bytes:
+    """Little-endian complex128, row by row: how weights travel and are stored."""
+    return np.asarray(values, dtype="<c16").tobytes()
+
+
+def unpack(data: bytes, shape: tuple[int, ...] = (-1,)) -> Weights:
+    return np.frombuffer(data, dtype="<c16").reshape(shape)
+
+
 def unit_vectors(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> Floats:
     """Shape (..., 3)."""
     azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))

@@ -9,7 +9,7 @@ from typing import NoReturn
 from hil import __version__
 
 # Name, then module:function under hil.cli, then summary.
-COMMANDS = {
+_GROUPS = {
     "Train and track": {
         "train": ("train:train", "Find the best beam pair."),
         "track": ("track:track", "Hold the link while a node moves or turns."),
@@ -39,6 +39,7 @@ COMMANDS = {
         "export": ("records:export", "Write its readings as CSV."),
     },
 }
+COMMANDS = {name: entry for group in _GROUPS.values() for name, entry in group.items()}
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -58,9 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     try:
         from hil.cli.dispatch import dispatch
 
-        sys.exit(
-            dispatch(arguments, {k: v for group in COMMANDS.values() for k, v in group.items()})
-        )
+        sys.exit(dispatch(arguments, COMMANDS))
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(128 + signal.SIGINT)
@@ -71,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 def _overview() -> str:
     lines = ["Usage: hil COMMAND [OPTIONS]", "", "Beam training for mmWave and THz testbeds."]
-    for heading, group in COMMANDS.items():
+    for heading, group in _GROUPS.items():
         lines += ["", heading, *(f"  {name:20}{summary}" for name, (_, summary) in group.items())]
     lines += [
         "",

@@ -1,7 +1,7 @@
 """What a command hands back, and its progress on the way."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -12,6 +12,11 @@ class Output(NamedTuple):
     data: object
     text: str
     exit_status: int = 0
+
+
+def summary(verdict: str, rows: Iterable[tuple[str, object]], width: int = 11) -> str:
+    """A run's outcome in a sentence, with its figures in two columns under it."""
+    return "\n".join([verdict, *(f"  {name:{width}}{value}" for name, value in rows)])
 
 
 def printable(text: str) -> str:

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from hil.array.interface import Mode, Node
 from hil.cli.options import DEFAULT_RUN_OPTIONS, BackendChoice, BenchFile, RunOptions
-from hil.cli.output import Output, progress
+from hil.cli.output import Output, progress, summary
 from hil.errors import InputError
 from hil.experiments.pattern import draw_pattern, measure_pattern
 from hil.records.reader import open_run
@@ -54,6 +54,6 @@ def pattern(
     page, plot = report(open_run(result.run)), Path(result.run) / "pattern.png"
     verdict, facts, _ = pattern_outcome(result)
     rows = facts | {"Plot": plot, "Table": result.csv, "Report": page, "Record": result.run}
-    lines = [verdict, *(f"  {name:17}{value}" for name, value in rows.items() if value)]
+    text = summary(verdict, ((name, value) for name, value in rows.items() if value), width=17)
     data = structs.asdict(result) | {"plot": str(plot), "report": str(page)}
-    return Output(data, "\n".join(lines))
+    return Output(data, text)

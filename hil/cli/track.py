@@ -9,7 +9,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from hil.cli.options import DEFAULT_RUN_OPTIONS, BackendChoice, BenchFile, RunOptions
-from hil.cli.output import Output
+from hil.cli.output import Output, summary
 from hil.errors import NoLinkError
 from hil.experiments import track as experiment
 from hil.experiments.track import DEFAULT_STEPS, TrackResult, TrackStep
@@ -84,4 +84,4 @@ def _summary(result: TrackResult) -> str:
         )
     if result.interrupted:
         verdict = f"Stopped. {verdict}"
-    return "\n".join(["", verdict, *(f"  {name:11}{value}" for name, value in rows)])
+    return "\n" + summary(verdict, rows)

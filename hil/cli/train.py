@@ -15,7 +15,7 @@ from hil.cli.options import (
     RunFolder,
     RunOptions,
 )
-from hil.cli.output import Output, printable, progress
+from hil.cli.output import Output, printable, progress, summary
 from hil.errors import NoLinkError
 from hil.experiments import train as experiment
 from hil.experiments.train import Pointing, TrainResult
@@ -91,7 +91,7 @@ def _output(result: TrainResult) -> Output:
             f"No link ({how}): nothing was heard above the noise. "
             "Check the path, the power and the calibration; `hil doctor` tests the pilot."
         )
-    text = "\n".join(["", verdict, *(f"  {name:11}{value}" for name, value in rows)])
+    text = "\n" + summary(verdict, rows)
     return Output(result, text, 0 if result.linked else NoLinkError.exit_status)
 
 

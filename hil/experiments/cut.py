@@ -17,6 +17,7 @@ from hil.beams.geometry import (
     face_azimuth_deg,
     in_sector,
     to_db,
+    unpack,
     wrap_deg,
 )
 from hil.bench.section import Face
@@ -200,7 +201,7 @@ def read_pattern(run: Run) -> tuple[Selection | None, Cut | None]:
                 f"The run record {run.folder} lacks the weights of face {face}, beam {beam}. "
                 "Restore it from a copy."
             )
-        weights = np.frombuffer(packed, "<c16").reshape(panel.shape)
+        weights = unpack(packed, panel.shape)
         traces.append(
             Trace(face, beam, weights / power_of(weights) ** 0.5, *np.array(sorted(rows)).T)
         )

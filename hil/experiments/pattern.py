@@ -12,7 +12,7 @@ from hil.array.interface import Mode, Node, peer_of
 from hil.assembly.session import Session, open_session, require_peers
 from hil.assembly.simulation import Simulation
 from hil.beams.codebook import Codebook
-from hil.beams.geometry import FACE_HALF_WIDTH_DEG, face_azimuth_deg, to_db, wrap_deg
+from hil.beams.geometry import FACE_HALF_WIDTH_DEG, face_azimuth_deg, pack, to_db, wrap_deg
 from hil.beams.pattern import best_gains, edges_deg, nearest_face, row_at
 from hil.bench.load import BenchSource, load_bench
 from hil.bench.schema import Backend, Bench
@@ -226,7 +226,7 @@ class _Reader:
             custom = CustomBeam(face, codebook.codeword(stage, number))
             (m,) = self._prober.measure([self._probe(custom)])
             (weights,) = m.sent_weights if self._mode == "tx" else m.received_weights
-            self._run.add_entry(Applied(face, number, weights.astype("<c16").tobytes()))
+            self._run.add_entry(Applied(face, number, pack(weights)))
 
     def _probe(self, beam: Beam | CustomBeam) -> Probe:
         if self._mode == "tx":

@@ -10,6 +10,7 @@ import numpy as np
 from hil.array.interface import Capture, Node, peer_of
 from hil.array.scene import VirtualTable
 from hil.beams.codebook import Codebook
+from hil.beams.geometry import unpack
 from hil.errors import HilError, HilWarning, InputError, attempt_all
 from hil.limits import MAX_MESSAGE_BYTES
 from hil.link.client import NodeClient
@@ -26,7 +27,6 @@ from hil.link.messages import (
     Transmit,
     Welcome,
     to_wire,
-    unpack,
 )
 from hil.training.detection import Peak
 from hil.training.prober import Prober

@@ -8,7 +8,7 @@ from msgspec import Meta, Struct
 
 from hil.array.interface import Capabilities
 from hil.array.scene import Scene
-from hil.beams.geometry import Weights
+from hil.beams.geometry import pack, unpack
 from hil.errors import DeviceError, HilError, InputError, LinkError
 from hil.training.probes import Beam, CustomBeam, Setting
 
@@ -184,14 +184,6 @@ def decode_reply(data: bytes) -> Reply | None:
         return _REPLIES.decode(data)
     except _MALFORMED:
         return None
-
-
-def pack(values: Weights) -> bytes:
-    return np.asarray(values, dtype="<c16").tobytes()
-
-
-def unpack(data: bytes, shape: tuple[int, ...] = (-1,)) -> Weights:
-    return np.frombuffer(data, dtype="<c16").reshape(shape)
 
 
 def to_wire(setting: Setting, shape: tuple[int, int]) -> tuple[WireBeam, ...]:

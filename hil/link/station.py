@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hil.array.interface import Node, PhasedArray, Reading, peer_of, power_of
 from hil.array.scene import Air
 from hil.beams.codebook import Codebook
-from hil.beams.geometry import Weights
+from hil.beams.geometry import Weights, pack
 from hil.errors import DeviceError, InputError
 from hil.limits import MAX_MESSAGE_BYTES
 from hil.link import messages
@@ -85,7 +85,7 @@ class Station:
 
 
 def _echo(setting: tuple[WireBeam, ...], applied: list[Weights]) -> tuple[bytes, ...]:
-    return tuple(map(messages.pack, applied)) if any(beam.weights for beam in setting) else ()
+    return tuple(map(pack, applied)) if any(beam.weights for beam in setting) else ()
 
 
 def _capture(reading: Reading) -> WireCapture:
@@ -95,7 +95,7 @@ def _capture(reading: Reading) -> WireCapture:
             "this array gives no IQ samples. Drop --keep-iq, or use --backend emulated or an SDR."
         )
     return WireCapture(
-        messages.pack(capture.samples),
+        pack(capture.samples),
         float(capture.sample_rate_hz),
         float(capture.centre_hz),
         float(capture.gain_db),

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from hil.array.interface import Mode, Node
-from hil.beams.geometry import Floats, Weights
+from hil.beams.geometry import Floats, Weights, from_polar
 from hil.bench.section import Decibels, Degrees, Face
 from hil.limits import MAX_AXIS_ELEMENTS
 
@@ -62,16 +62,12 @@ class FaceErrors(Struct, frozen=True, kw_only=True):
 
     @property
     def errors(self) -> Weights:
-        return from_polar(np.array(self.gain_db), np.array(self.phase_deg))
+        return from_polar(self.gain_db, self.phase_deg)
 
     @property
     def level_db(self) -> float:
         """The typical element's gain, on a scale that the node's faces share in this mode."""
         return round(float(20 * np.log10(typical_amplitude(np.abs(self.errors)))), 2) + 0.0
-
-
-def from_polar(gain_db: Floats, phase_deg: Floats) -> Weights:
-    return np.asarray(10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)))
 
 
 def typical_amplitude(amplitudes: Floats) -> float:

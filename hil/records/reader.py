@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
-import numpy as np
 
 from hil.array.interface import NODES, Node, peer_of
 from hil.beams.codebook import Codebook
-from hil.beams.geometry import Panel, to_db
+from hil.beams.geometry import Panel, to_db, unpack
 from hil.beams.tree import BeamTree
 from hil.errors import InputError
 from hil.files.tables import csv_text
@@ -157,7 +156,7 @@ class Run:
 
         def custom(panel: Panel, face: int, key: int) -> CustomBeam:
             data = zlib.decompressobj().decompress(weights[key], 16 * MAX_FACE_ELEMENTS)
-            return CustomBeam(face, np.frombuffer(data, "<c16").reshape(panel.shape))
+            return CustomBeam(face, unpack(data, panel.shape))
 
         counts = set(map(len, (line.receive, line.powers, line.noises, line.searched_bins)))
         if len(counts) > 1 or len(line.drives) != len(line.send):

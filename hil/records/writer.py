@@ -14,10 +14,10 @@ from types import TracebackType
 from typing import Self
 
 import msgspec
-import numpy as np
 
 from hil import __version__
 from hil.array.interface import Node, peer_of
+from hil.beams.geometry import pack
 from hil.bench.load import bench_tables
 from hil.bench.schema import Bench
 from hil.errors import HilError
@@ -112,7 +112,7 @@ class RunWriter:
         return tuple(
             tuple(map(int, beam))
             if isinstance(beam, Beam)
-            else (int(beam.face), self._weights_id(np.asarray(beam.weights, "<c16").tobytes()))
+            else (int(beam.face), self._weights_id(pack(beam.weights)))
             for beam in setting
         )
 

@@ -20,7 +20,6 @@ class Ran(NamedTuple):
 
 
 def hil(*arguments):
-    commands = {name: entry for group in COMMANDS.values() for name, entry in group.items()}
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
-        status = dispatch([str(argument) for argument in arguments], commands)
+        status = dispatch([str(argument) for argument in arguments], COMMANDS)
     return Ran(status, out.getvalue(), err.getvalue())

@@ -10,8 +10,6 @@ from live_bench import free_address, hil_command
 import hil as package
 from hil.cli.main import COMMANDS
 
-NAMES = [name for group in COMMANDS.values() for name in group]
-
 
 @pytest.fixture
 def bench():
@@ -112,7 +110,7 @@ def test_heavy_libraries_load_only_when_needed(code, unwanted):
     assert ran.returncode == 0, ran.stderr
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", list(COMMANDS))
 def test_every_command_has_help(name):
     ran = hil(*name.split(), "--help")
     assert (ran.status, f"hil {name}" in ran.out, "--json" in ran.out) == (0, True, True)
