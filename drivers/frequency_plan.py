@@ -48,7 +48,7 @@ class FrequencyPlan:
 
         It is fixed on air, so a node need not know its peer's IF or sideband.
         """
-        return _sideband_sign(self.frontend) * self.pilot.tone_hz
+        return self.frontend.sideband_sign * self.pilot.tone_hz
 
     @property
     def phase_factors(self) -> Mapping[Mode, int]:
@@ -56,7 +56,7 @@ class FrequencyPlan:
         if self.frontend.shifter_path == "lo":
             # Mixing up adds the LO's phase and mixing down subtracts it, in either sideband.
             return {"tx": self.frontend.lo_multiplier, "rx": -self.frontend.lo_multiplier}
-        factor = _sideband_sign(self.frontend) if self.frontend.shifter_path == "if" else 1
+        factor = self.frontend.sideband_sign if self.frontend.shifter_path == "if" else 1
         return {"tx": factor, "rx": factor}
 
     @property
@@ -77,7 +77,7 @@ def plan_link(
     frontends: Mapping[Node, FrontendSettings], pilot: PilotSettings, carrier_hz: float
 ) -> dict[Node, FrequencyPlan]:
     """Both nodes' plans. `carrier_hz` counts only if neither node gives its LO."""
-    stated = {node: _stated_carrier_hz(frontends[node]) for node in NODES}
+    stated = {node: frontends[node].stated_carrier_hz for node in NODES}
     common_hz = next((hz for hz in stated.values() if hz is not None), carrier_hz)
     carriers = {node: common_hz if hz is None else hz for node, hz in stated.items()}
     for node in NODES:
@@ -102,19 +102,8 @@ def worst_offset_hz(frontends: Mapping[Node, FrontendSettings], carrier_hz: floa
     return sum(_tolerance_hz(frontends[node], carrier_hz) for node in NODES)
 
 
-def _sideband_sign(frontend: FrontendSettings) -> int:
-    return 1 if frontend.sideband == "upper" else -1
-
-
-def _stated_carrier_hz(frontend: FrontendSettings) -> float | None:
-    if frontend.lo_ghz is None:
-        return None
-    lo_ghz = frontend.lo_ghz * frontend.lo_multiplier
-    return (lo_ghz + _sideband_sign(frontend) * frontend.if_ghz) * 1e9
-
-
 def _multiplied_lo_hz(frontend: FrontendSettings, carrier_hz: float) -> float:
-    return carrier_hz - _sideband_sign(frontend) * frontend.if_ghz * 1e9
+    return carrier_hz - frontend.sideband_sign * frontend.if_ghz * 1e9
 
 
 def _tolerance_hz(frontend: FrontendSettings, carrier_hz: float) -> float:

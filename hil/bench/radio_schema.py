@@ -42,6 +42,17 @@ class FrontendSettings(Section, frozen=True, kw_only=True):
     radio_ppm: Ppm = 25.0
     lo_ppm: Ppm = 1.0
 
+    @property
+    def sideband_sign(self) -> int:
+        return 1 if self.sideband == "upper" else -1
+
+    @property
+    def stated_carrier_hz(self) -> float | None:
+        """None if the LO is left to be worked out."""
+        if self.lo_ghz is None:
+            return None
+        return (self.lo_ghz * self.lo_multiplier + self.sideband_sign * self.if_ghz) * 1e9
+
 
 class PilotSettings(Section, frozen=True, kw_only=True):
     """`[pilot]`: the tone and its capture, the same at both nodes."""
