@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
+import msgspec
 import numpy as np
 
+from hil.array.answers import checked_readings
 from hil.array.interface import (
     MODES,
     Capabilities,
@@ -48,8 +50,8 @@ class CorrectedArray(PhasedArray):
         return {f: weights * self._on_air.get((f, "tx"), 1) for f, weights in applied.items()}
 
     def receive(self, beams: Mapping[int, Weights]) -> dict[int, Reading]:
-        readings = self._array.receive(self._correct("rx", beams))
-        return {face: self._level(face, reading) for face, reading in readings.items()}
+        readings = checked_readings(self._array.receive(self._correct("rx", beams)), beams)
+        return {face: self._level(face, r) for face, r in zip(beams, readings, strict=True)}
 
     def silence(self) -> None:
         self._array.silence()
@@ -97,7 +99,7 @@ class CorrectedArray(PhasedArray):
         weights = reading.weights * on_air
         scale = power_of(reading.weights) / power_of(weights)
         power, noise = reading.power * scale, reading.noise * scale
-        return Reading(power, noise, weights, reading.searched_bins, reading.capture)
+        return msgspec.structs.replace(reading, power=power, noise=noise, weights=weights)
 
 
 def _correction(errors: Weights) -> Weights:

@@ -50,7 +50,8 @@ class Reading(msgspec.Struct, frozen=True):
     `power` includes noise, and `noise` is its mean with no pilot, in one frequency bin. Both are
     linear, in a unit that is fixed for the array, and are divided by the squared norm of
     `weights`, which are the weights really applied. A detector that has not yet found the
-    pilot's frequency gives the strongest of `searched_bins` bins.
+    pilot's frequency gives the strongest of `searched_bins` bins. `power` is the mean of
+    `averages` independent samples.
     """
 
     power: float
@@ -58,6 +59,7 @@ class Reading(msgspec.Struct, frozen=True):
     weights: Weights
     searched_bins: int = 1
     capture: Capture | None = None
+    averages: int = 1
 
 
 class PhasedArray(ABC):

@@ -32,6 +32,12 @@ class Codebook:
         for stage in self.stages:
             stage.flags.writeable = False
 
+    def on(self, face: int, mode: str = "rx") -> "Codebook":
+        return self
+
+    def label(self, face: int, number: int) -> int:
+        return number
+
     def codeword(self, stage: int, beam: int) -> Weights:
         if not (0 <= stage <= self.tree.depth and 1 <= beam <= 2**stage):
             raise InputError(

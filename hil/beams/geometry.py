@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Weights = NDArray[np.complex128]
+Range = tuple[tuple[float, float], tuple[float, float]]
 
 FACE_HALF_WIDTH_DEG = 45.0
 FACE_EDGE_SINE = float(np.sqrt(0.5))
@@ -61,7 +62,7 @@ def in_sector(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> NDArray[np.bo
 
 @dataclass(frozen=True)
 class Panel:
-    """One face's grid of elements. Azimuths here are measured from the face's normal."""
+    """The Aperture of a regular grid. Azimuths here are measured from the face's normal."""
 
     ny: int
     nz: int
@@ -74,6 +75,19 @@ class Panel:
     @property
     def size(self) -> int:
         return self.nz * self.ny
+
+    @property
+    def range_deg(self) -> Range:
+        edges, ahead = (-FACE_HALF_WIDTH_DEG, FACE_HALF_WIDTH_DEG), (0.0, 0.0)
+        return edges if self.ny > 1 else ahead, edges if self.nz > 1 else ahead
+
+    @property
+    def takes_weights(self) -> bool:
+        return self.size > 1
+
+    @property
+    def includes_element_pattern(self) -> bool:
+        return False
 
     def line(self, count: int, cosine: ArrayLike) -> Weights:
         """Phases along a centred line of elements, shape (..., count)."""
@@ -92,6 +106,10 @@ class Panel:
         """The unit-modulus response a, of shape (..., nz, ny)."""
         vertical, horizontal = self.factors(azimuth_deg, elevation_deg)
         return vertical[..., :, None] * horizontal[..., None, :]
+
+    def responses(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> Weights:
+        steering = self.steering(azimuth_deg, elevation_deg)
+        return steering.reshape(*steering.shape[:-2], self.size)
 
     def response(
         self, codeword: Weights, azimuth_deg: ArrayLike, elevation_deg: ArrayLike

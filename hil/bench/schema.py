@@ -7,7 +7,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
-from hil.array.interface import NODES, Node
+from hil.array.interface import NODES, Mode, Node
+from hil.beams.aperture import Aperture
 from hil.beams.geometry import Panel
 from hil.beams.tree import BeamTree
 from hil.bench.board_schema import BoardSettings, PartSettings, WiringSettings
@@ -181,6 +182,9 @@ class Bench(Section, frozen=True, kw_only=True):
 
     def panel(self, node: Node) -> Panel:
         return self.node(node).array.panel
+
+    def aperture(self, node: Node, face: int = 1, mode: Mode = "rx") -> Aperture:
+        return self.panel(node)
 
     def tree(self, node: Node) -> BeamTree:
         return BeamTree.for_panel(self.panel(node), self.codebook.beams_per_axis)

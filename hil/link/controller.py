@@ -60,7 +60,8 @@ class LinkProber(Prober):
         setting = to_wire((beam,), self.ends[node].codebook.panel.shape)
         command = Measure((setting,), scene=self._room.scene if self._room else None)
         (slot,) = self._clients[node].call(command, Readings).slots
-        return Peak(slot.powers[0], slot.noises[0], slot.searched_bins[0], beam)
+        averages = max(slot.averages, default=1)
+        return Peak(slot.powers[0], slot.noises[0], slot.searched_bins[0], beam, averages)
 
     def _measure_batch(self, probes: Sequence[Probe]) -> Iterator[Measurement]:
         sender = probes[0].sender
@@ -111,6 +112,7 @@ class LinkProber(Prober):
                 Capture(unpack(c.samples), c.sample_rate_hz, c.centre_hz, c.gain_db)
                 for c in slot.captures
             ),
+            slot.averages,
         )
 
 

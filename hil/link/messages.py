@@ -101,6 +101,7 @@ class Slot(Struct, frozen=True, omit_defaults=True):
     searched_bins: tuple[int, ...]
     weights: tuple[bytes, ...] = ()
     captures: tuple[WireCapture, ...] = ()
+    averages: tuple[int, ...] = ()
 
 
 class Readings(Message, frozen=True):

@@ -1,14 +1,14 @@
 """One node's array and codebook, doing what the link's commands ask."""
 
-import math
 import time
 from dataclasses import dataclass
 
-from hil.array.interface import Node, PhasedArray, Reading, peer_of, power_of
+from hil.array.answers import checked_drives, checked_readings
+from hil.array.interface import Mode, Node, PhasedArray, Reading, peer_of
 from hil.array.scene import Air
 from hil.beams.codebook import Codebook
 from hil.beams.geometry import Weights, pack
-from hil.errors import DeviceError, InputError
+from hil.errors import InputError
 from hil.limits import MAX_MESSAGE_BYTES
 from hil.link import messages
 from hil.link.messages import Measure, Readings, Sending, Slot, Transmit, WireBeam, WireCapture
@@ -32,12 +32,10 @@ class Station:
     calibrated: bool = True
 
     def transmit(self, command: Transmit) -> Sending:
-        beams = self._codewords(command.setting)
+        beams = self._codewords(command.setting, "tx")
         applied = self._array_in_use.transmit(beams)
+        drives = checked_drives(applied, beams)
         weights = [applied[face] for face in beams]
-        drives = tuple(map(power_of, weights))
-        if not all(0 < drive < math.inf for drive in drives):
-            raise DeviceError(f"the array reports weights of power {drives}. Check its driver.")
         signal = self.air.export_signal(self.node) if self.air else b""
         return Sending(drives, _echo(command.setting, weights), signal)
 
@@ -60,27 +58,23 @@ class Station:
     def _array_in_use(self) -> PhasedArray:
         return self.array if self.calibrated else self.bare_array
 
-    def _codewords(self, setting: tuple[WireBeam, ...]) -> dict[int, Weights]:
-        beams = codewords(self.codebook, messages.from_wire(setting, self.codebook.panel.shape))
+    def _codewords(self, setting: tuple[WireBeam, ...], mode: Mode) -> dict[int, Weights]:
+        shape = self.codebook.panel.shape
+        beams = codewords(self.codebook, messages.from_wire(setting, shape), mode)
         self.array.validate(beams)
         return beams
 
     def _read(self, setting: tuple[WireBeam, ...], keep_iq: bool) -> Slot:
-        beams = self._codewords(setting)
-        by_face = self._array_in_use.receive(beams)
-        readings = [by_face[face] for face in beams]
-        for reading in readings:
-            if not (0 <= reading.power < math.inf and 0 < reading.noise < math.inf):
-                raise DeviceError(
-                    f"the array read power {reading.power} over noise {reading.noise}. "
-                    "Both must be linear and finite, and the noise above zero. Check its driver."
-                )
+        beams = self._codewords(setting, "rx")
+        readings = checked_readings(self._array_in_use.receive(beams), beams)
+        averages = tuple(reading.averages for reading in readings)
         return Slot(
-            tuple(float(reading.power) for reading in readings),
-            tuple(float(reading.noise) for reading in readings),
-            tuple(int(reading.searched_bins) for reading in readings),
+            tuple(reading.power for reading in readings),
+            tuple(reading.noise for reading in readings),
+            tuple(reading.searched_bins for reading in readings),
             _echo(setting, [reading.weights for reading in readings]),
             tuple(map(_capture, readings)) if keep_iq else (),
+            averages if max(averages) > 1 else (),
         )
 
 

@@ -76,6 +76,7 @@ class ProbeLine(Line, frozen=True, tag="probe"):
     searched_bins: tuple[int, ...]
     drives: tuple[float, ...]
     iq: tuple[tuple[int, int, float], ...] = ()
+    averages: tuple[int, ...] = ()
 
 
 class DecisionLine(Line, frozen=True, tag="decision"):

@@ -159,13 +159,17 @@ class Run:
             return CustomBeam(face, unpack(data, panel.shape))
 
         counts = set(map(len, (line.receive, line.powers, line.noises, line.searched_bins)))
+        counts.add(len(line.averages or line.powers))
         if len(counts) > 1 or len(line.drives) != len(line.send):
             raise ValueError("its lists differ in length")
         if min(line.noises) <= 0 or min(line.powers) < 0 or min(line.drives) <= 0:
             raise ValueError("it holds an impossible power")
+        if min(line.averages, default=1) < 1:
+            raise ValueError("it holds an average of no samples")
         send, receive = setting(line.sender, line.send), setting(peer_of(line.sender), line.receive)
         probe = Probe(line.sender, send, receive)
-        return Measurement(probe, line.powers, line.noises, line.searched_bins, line.drives)
+        readings = line.powers, line.noises, line.searched_bins
+        return Measurement(probe, *readings, line.drives, averages=line.averages)
 
     def _rows(self) -> Iterator[tuple[object, ...]]:
         timed = ((time_s, m) for time_s, m in self.events() if isinstance(m, Measurement))

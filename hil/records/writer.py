@@ -71,6 +71,7 @@ class RunWriter:
                 event.searched_bins,
                 event.drives,
                 self._store_iq(event),
+                event.averages,
             )
         )
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from hil.training.probes import Beam, Measurement
@@ -18,6 +19,7 @@ class Peak(NamedTuple):
     noise: float
     searched_bins: int
     beam: Beam
+    averages: int = 1
 
     @property
     def snr_db(self) -> float:
@@ -25,8 +27,20 @@ class Peak(NamedTuple):
 
     def is_pilot(self, looks: int) -> bool:
         """Whether noise alone is most unlikely to give this as the best of `looks` readings."""
-        odds = looks * self.searched_bins / _FALSE_LINK_CHANCE
-        return bool(self.power > self.noise * _NOISE_BINS * (odds ** (1 / _NOISE_BINS) - 1))
+        chance = _FALSE_LINK_CHANCE / (looks * self.searched_bins)
+        return bool(self.power > self.noise * _threshold(chance, self.averages))
+
+
+@lru_cache(maxsize=1024)
+def _threshold(chance: float, averages: int) -> float:
+    """The ratio of power to floor that noise exceeds with this chance: an F test."""
+    floor_samples = max(_NOISE_BINS, averages)
+    if averages == 1:
+        return float(floor_samples * (chance ** (-1 / floor_samples) - 1))
+    from scipy.special import betaincinv
+
+    floors_share = float(betaincinv(floor_samples, averages, chance))
+    return floor_samples / averages * (1 / floors_share - 1)
 
 
 def snr_db(power: float, noise: float) -> float:
@@ -37,10 +51,15 @@ def snr_db(power: float, noise: float) -> float:
 def peaks(measurements: Iterable[Measurement]) -> list[Peak]:
     """Every reading that was taken with a codebook's beam."""
     return [
-        Peak(power, noise, bins, beam)
+        Peak(power, noise, bins, beam, averages)
         for m in measurements
-        for power, noise, bins, beam in zip(
-            m.powers, m.noises, m.searched_bins, m.probe.receive, strict=True
+        for power, noise, bins, beam, averages in zip(
+            m.powers,
+            m.noises,
+            m.searched_bins,
+            m.probe.receive,
+            m.averages or (1,) * len(m.powers),
+            strict=True,
         )
         if isinstance(beam, Beam)
     ]

@@ -61,4 +61,5 @@ def _mean(readings: list[Peak]) -> Peak:
         sum(peak.noise for peak in readings) / len(readings),
         max(peak.searched_bins for peak in readings),
         readings[0].beam,
+        min(peak.averages for peak in readings),
     )

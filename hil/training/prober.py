@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from operator import attrgetter
 
-from hil.array.interface import Node, PhasedArray, peer_of, power_of
+from hil.array.answers import checked_drives, checked_readings
+from hil.array.interface import Node, PhasedArray, peer_of
 from hil.beams.codebook import Codebook
 from hil.errors import InputError
 from hil.limits import MAX_SLOTS
@@ -23,7 +24,7 @@ from hil.training.probes import (
 Observer = Callable[[Measurement | Decision], None]
 
 _SENDING = attrgetter("sender", "send")
-_FIELDS = attrgetter("power", "noise", "searched_bins", "weights")
+_FIELDS = attrgetter("power", "noise", "searched_bins", "weights", "averages")
 
 
 class Prober(ABC):
@@ -92,15 +93,17 @@ class ArrayProber(Prober):
         sender, send, _ = probes[0]
         receiver = peer_of(sender)
         sending, receiving = self._arrays[sender], self._arrays[receiver]
-        sent = sending.transmit(codewords(self.ends[sender].codebook, send))
-        sent_weights = tuple([sent[beam.face] for beam in send])
-        drives = tuple(map(power_of, sent_weights))
-        sent_weights = sent_weights if is_custom(send) else ()
+        beams = codewords(self.ends[sender].codebook, send, "tx")
+        sent = sending.transmit(beams)
+        drives = checked_drives(sent, beams)
+        sent_weights = tuple([sent[face] for face in beams]) if is_custom(send) else ()
         for probe in probes:
-            by_face = receiving.receive(codewords(self.ends[receiver].codebook, probe.receive))
+            beams = codewords(self.ends[receiver].codebook, probe.receive, "rx")
+            readings = checked_readings(receiving.receive(beams), beams)
             sending.check()
-            powers, noises, searched_bins, weights = zip(
-                *[_FIELDS(by_face[beam.face]) for beam in probe.receive], strict=True
-            )
+            powers, noises, bins, weights, averages = zip(*map(_FIELDS, readings), strict=True)
             weights = weights if is_custom(probe.receive) else ()
-            yield Measurement(probe, powers, noises, searched_bins, drives, sent_weights, weights)
+            averages = averages if max(averages) > 1 else ()
+            yield Measurement(
+                probe, powers, noises, bins, drives, sent_weights, weights, (), averages
+            )

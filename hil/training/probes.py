@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 
-from hil.array.interface import Capabilities, Capture, Node
+from hil.array.interface import Capabilities, Capture, Mode, Node
 from hil.beams.codebook import Codebook
 from hil.beams.geometry import Weights
+from hil.errors import InputError
 
 
 class Beam(NamedTuple):
@@ -40,9 +42,10 @@ class Probe(NamedTuple):
 class Measurement(msgspec.Struct, frozen=True):
     """The result of one probe.
 
-    `powers`, `noises` and `searched_bins` follow `probe.receive` and are as in Reading. `drives`
-    follows `probe.send`: the squared norm really sent, 1 at a face's full power. The applied
-    weights are given for a setting that holds a CustomBeam, and are not kept in run records.
+    `powers`, `noises` and `searched_bins` follow `probe.receive` and are as in Reading. So does
+    `averages`, which is empty when all are 1. `drives` follows `probe.send`: the squared norm
+    really sent, 1 at a face's full power. The applied weights are given for a setting that holds
+    a CustomBeam, and are not kept in run records.
     """
 
     probe: Probe
@@ -53,6 +56,7 @@ class Measurement(msgspec.Struct, frozen=True):
     sent_weights: tuple[Weights, ...] = ()
     received_weights: tuple[Weights, ...] = ()
     captures: tuple[Capture, ...] = ()
+    averages: tuple[int, ...] = ()
 
 
 class Decision(msgspec.Struct, frozen=True):
@@ -63,10 +67,28 @@ class Decision(msgspec.Struct, frozen=True):
     reason: str
 
 
+class Aim(NamedTuple):
+    """A face steered at a direction in the node's frame."""
+
+    face: int
+    azimuth_deg: float
+    elevation_deg: float
+
+
+class Steering(NamedTuple):
+    """Beams between the codebook's, with their measured SNR and gain over its best pair."""
+
+    alice: Aim
+    bob: Aim
+    snr_db: float
+    gain_db: float
+
+
 class Outcome(msgspec.Struct, frozen=True, kw_only=True):
     """The best narrow pair found. Unless `linked`, it is no more than a guess.
 
-    `snr_db` is the pair's measured SNR; `confidence`, from 0 to 1, is the strategy's own.
+    `snr_db` is the pair's measured SNR; `confidence`, from 0 to 1, is the strategy's own, and
+    `doubt` says why it is low.
     """
 
     linked: bool
@@ -74,6 +96,8 @@ class Outcome(msgspec.Struct, frozen=True, kw_only=True):
     bob: Beam
     snr_db: float | None = None
     confidence: float | None = None
+    steering: Steering | None = None
+    doubt: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +121,26 @@ class End:
         return [beams[first : first + chains] for first in range(0, len(beams), chains)]
 
 
-def codewords(codebook: Codebook, setting: Setting) -> dict[int, Weights]:
+def codewords(codebook: Codebook, setting: Setting, mode: Mode = "rx") -> dict[int, Weights]:
     """A setting as PhasedArray takes it."""
     return {
-        beam.face: codebook.codeword(beam.stage, beam.number)
+        beam.face: codebook.on(beam.face, mode).codeword(beam.stage, beam.number)
         if isinstance(beam, Beam)
-        else beam.weights
+        else _custom(codebook.on(beam.face, mode), beam.weights)
         for beam in setting
     }
+
+
+def _custom(codebook: Codebook, weights: Weights) -> Weights:
+    if codebook.panel.takes_weights or codebook.panel.size == 1:
+        return weights
+    ports = np.flatnonzero(weights)
+    if np.shape(weights) != codebook.panel.shape or len(ports) != 1:
+        raise InputError(
+            "This array has fixed beams (array.beams), and takes no weights. "
+            "Probe it with hil.Beam(face, 0, number)."
+        )
+    return codebook.codeword(0, int(ports[0]) + 1)
 
 
 def is_custom(setting: Setting) -> bool:
