@@ -2,8 +2,10 @@
 
 import codecs
 import os
+import re
 import stat
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,7 +19,6 @@ T = TypeVar("T")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
@@ -60,14 +61,27 @@ def _decode(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
+    data = data.removeprefix(codecs.BOM_UTF8)  # an editor may have added a line in a code page
     head = data[:400]
     if head.count(0) > len(head) // 4:
         return data.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        # Windows code pages agree on ASCII, which holds every key and number.
-        return data.decode("cp1252", errors="replace")
+        return "".join(map(_decode_line, data.splitlines(keepends=True)))
+
+
+def _decode_line(line: bytes) -> str:
+    """Code pages agree on ASCII, which holds every key and number.
+
+    In Shift-JIS, though, half of a character can look like a backslash or a bar. Its lead bytes
+    of 0x81 to 0x9F, two in a row, are punctuation or nothing in Western text.
+    """
+    japanese = re.search(rb"\x81[\x40-\xfc]|([\x82-\x9f][\x40-\xfc]){2}", line)
+    for encoding in ["utf-8"] + ["cp932"] * bool(japanese):
+        with suppress(UnicodeDecodeError):
+            return line.decode(encoding)
+    return line.decode("cp1252", errors="replace")
 
 
 class _Stamp(msgspec.Struct):

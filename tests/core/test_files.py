@@ -1,3 +1,4 @@
+import codecs
 import csv
 import io
 from pathlib import Path
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 from hil.array.element_errors import read_element_errors
+from hil.bench.load import load_bench
 from hil.errors import InputError
 from hil.files.tables import csv_text
 from hil.files.text import write_bytes
@@ -32,6 +34,11 @@ def read(text):
         "sep=;\n" + TABLE.replace(",", ";").replace(".", ","),
         TABLE.replace("-6.0206", '"-6,0206"').replace("-180", "\N{MINUS SIGN}180"),
         TABLE.replace("gain_db", "Gain (dB)").replace("\n", ",\n").replace(",2,", ",2.0,"),
+        TABLE.replace("deg\n", "deg\n,,,#,-,[dB],°\n"),
+        TABLE.replace("gain_db,phase_deg\n", "Gain,Phase\n\n,,,,,dB,degrees\n"),
+        TABLE.replace("-6.0206,90.0", "-6.0206 dB,90°"),
+        TABLE.replace("-6.0206,90.0", "'-6.0206',=\"90\"").replace("-180", "\u201c-180\u201d"),
+        ("# 位相の測定、ポート表\n" + TABLE.replace("90.0", "90°")).encode("shift_jis"),
     ],
 )
 def test_a_table_reads_alike_however_it_was_saved(saved):
@@ -56,6 +63,10 @@ def test_a_table_reads_alike_however_it_was_saved(saved):
         (TABLE.replace("mode", "kind"), "no header line with the columns node, face"),
         (TABLE + "# a comment\n#N/A,1,tx,1,1,0,0", "line 5: node is '#N/A'"),
         (HEADER, "no rows"),
+        (HEADER + "alice,1,tx,1,1,0,1.5 rad", "line 2: phase_deg is '1.5 rad'.*in deg"),
+        (HEADER + "alice,1,tx,1,1,0,5k", "line 2: phase_deg is '5k'"),
+        (TABLE.replace("deg\n", "deg\n,,,,,dB,rad\n"), "phase_deg. has the unit rad under it"),
+        (TABLE.replace("deg\n", "deg\n,,,,,dB,mrad\n"), "has the unit mrad under it"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(text, complaint):
@@ -73,3 +84,12 @@ def test_a_failed_write_leaves_nothing_behind(tmp_path):
     with pytest.raises(InputError, match=r"Cannot write .*taken"):
         write_bytes(tmp_path / "taken", b"new")
     assert [path.name for path in tmp_path.iterdir()] == ["taken"]
+
+
+@pytest.mark.parametrize("mark", [b"", codecs.BOM_UTF8])
+def test_a_bench_file_with_shift_jis_in_it(mark):
+    """The second byte of the note's last character is a backslash."""
+    text = '# 測定ベンチ、その一\n[records]\nnote = "位相の表"\n[sim]\nsnr_db = 7  # 性能\n'
+    Path("bench.toml").write_bytes(mark + text.encode("shift_jis"))
+    bench = load_bench("bench.toml")
+    assert (bench.records.note, bench.sim.snr_db) == ("位相の表", 7)
