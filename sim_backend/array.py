@@ -85,15 +85,20 @@ class SimulatedArray(PhasedArray):
         check_faces(self._capabilities, beams)
         self.silence()
         channel, node = self._channel, self._node
-        drift = channel.next_drift(node)
+        drift, rough = channel.next_drift(node), channel.roughness.get(node)
+        fades = channel.next_fades(node) if rough else None
         readings, self.multipliers = {}, {}
         for face, codeword in beams.items():
             weights, multipliers, norm = self.realise(codeword)
             self.multipliers[face] = multipliers
-            signal = channel.collect(node, face, multipliers)
+            signal = channel.collect(node, face, multipliers, fades)
             if signal:
                 signal *= drift / norm
             noise, floor = channel.next_noise(node)
+            if rough:
+                signal, noise = signal * rough.jitter(), noise + rough.burst()
+                if rough.is_lost():
+                    signal = noise = 0j
             readings[face] = Reading(abs(signal + noise) ** 2, floor, weights)
         return readings
 

@@ -8,17 +8,16 @@ import numpy as np
 
 from hil.array.interface import NODES, Mode, Node, peer_of
 from hil.array.scene import Scene, VirtualTable
-from hil.beams.geometry import Floats, Weights, directions_deg, pack, to_db, unit_vectors, unpack
+from hil.beams.geometry import Floats, Weights, directions_deg, pack, to_db, unpack
 from hil.bench.schema import Bench
-from hil.limits import MAX_PATH_ELEMENTS
 from hil.sim_backend.aperture import couplings
-from hil.sim_backend.draws import draw_directions_deg, draw_noise
+from hil.sim_backend.draws import draw_noise
 from hil.sim_backend.impairments import planted_errors
-from hil.sim_backend.paths import Paths, free_space, rotation
-from hil.sim_backend.rays import read_rays
+from hil.sim_backend.paths import rotation
+from hil.sim_backend.roughness import Roughness
+from hil.sim_backend.scenery import Scenery
 
 DEFAULT_SNR_DB = 20.0
-_UNIT_PATH = Paths(np.ones(1, dtype=np.complex128), np.zeros(1), {})
 
 
 class Channel(VirtualTable):
@@ -28,27 +27,21 @@ class Channel(VirtualTable):
         self.bench = bench
         self.errors = planted_errors(bench)
         self._panels = {node: bench.panel(node) for node in NODES}
-        sim = bench.sim
-        self._given_steps: list[Paths] = []
-        if sim.rays:
-            max_paths = MAX_PATH_ELEMENTS // max(panel.size for panel in self._panels.values())
-            self._given_steps = read_rays(sim.rays, carrier_hz, max_paths)[sim.rays.step :]
-        elif sim.placement:
-            self._given_steps = [free_space(sim.placement, carrier_hz)]
+        self._scenery = Scenery(bench, carrier_hz)
+        self._is_rough = bool(bench.sim.roughness)
         self.restart()
 
     def restart(self, trial: int | None = None, snr_db: float | None = None) -> None:
         """Go back to the seed, or to a numbered trial with its own noise.
 
-        A trial also draws its own directions, unless the paths come from a ray file.
+        A trial also draws its own paths, unless they come from a ray file.
         """
         sim = self.bench.sim
         self.snr_db = sim.snr_db if snr_db is None else snr_db
         if self.snr_db is None and not sim.budget:
             self.snr_db = DEFAULT_SNR_DB
-        self._steps = self._given_steps
-        if not self._steps or (trial is not None and not sim.rays):
-            self._steps = [self._line_of_sight(trial)]
+        self._steps = self._scenery.steps(trial)
+        self.roughness = {n: Roughness(self.bench, trial, n) for n in NODES if self._is_rough}
         self._noise = {node: _one_by_one(draw_noise(self.bench, trial, node)) for node in NODES}
         self._slots = dict.fromkeys(NODES, 0)
         self._on_air: dict[Node, Mapping[int, Weights]] = {node: {} for node in NODES}
@@ -93,7 +86,9 @@ class Channel(VirtualTable):
         self._on_air[sender] = multipliers
         self._arriving.pop(sender, None)
 
-    def collect(self, receiver: Node, face: int, multipliers: Weights) -> complex:
+    def collect(
+        self, receiver: Node, face: int, multipliers: Weights, fades: Weights | None = None
+    ) -> complex:
         """What this face makes of the peer's signal, without noise."""
         coupling = self.couplings(receiver, "rx").get(face)
         if coupling is None:
@@ -103,7 +98,12 @@ class Channel(VirtualTable):
             lit = self.couplings(sender, "tx")
             sent = [lit[n].dot(w.ravel()) for n, w in self._on_air[sender].items() if n in lit]
             self._arriving[sender] = self.gains * (reduce(np.add, sent) if sent else 0)
-        return complex(coupling.dot(multipliers.ravel()).dot(self._arriving[sender]))
+        arriving = self._arriving[sender] if fades is None else self._arriving[sender] * fades
+        return complex(coupling.dot(multipliers.ravel()).dot(arriving))
+
+    def next_fades(self, receiver: Node) -> Weights | None:
+        """How the paths fade in this node's next slot, for `collect`."""
+        return self.roughness[receiver].fades(len(self.gains)) if self.roughness else None
 
     def next_drift(self, receiver: Node) -> float:
         """The link's amplitude drift for this node's next slot."""
@@ -127,16 +127,6 @@ class Channel(VirtualTable):
     def import_signal(self, sender: Node, signal: bytes) -> None:
         faces = unpack(signal, (-1, *self._panels[sender].shape))
         self.radiate(sender, {n: face for n, face in enumerate(faces, 1) if face.any()})
-
-    def _line_of_sight(self, trial: int | None) -> Paths:
-        angles_deg = draw_directions_deg(self.bench, trial)
-        for index, node in enumerate(NODES):
-            if trial is None and (given := getattr(self.bench.sim.los, node, None)):
-                angles_deg[index] = given.azimuth_deg, given.elevation_deg
-        alice, bob = unit_vectors(*np.transpose(angles_deg))[:, None]
-        # Placed nodes keep their distance, so that a link budget still holds.
-        path = self._given_steps[0] if self._given_steps else _UNIT_PATH
-        return Paths(path.gains, path.lengths_m, {"alice": alice, "bob": bob})
 
     def _lay_out(self, scene: Scene) -> None:
         sim = self.bench.sim

@@ -14,9 +14,11 @@ NOISE_RUN = 64
 _NOISE_BINS = 256
 
 
-def draw_directions_deg(bench: Bench, trial: int | None) -> list[tuple[float, float]]:
+def draw_directions_deg(
+    bench: Bench, trial: int | None, path: str = ""
+) -> list[tuple[float, float]]:
     """For each node, an azimuth and an elevation that are uniform over its faces' range."""
-    shares = _generator(bench, trial).random((2, 2)).tolist()
+    shares = generator(bench, trial, path).random((2, 2)).tolist()
     return [
         (
             2 * FACE_HALF_WIDTH_DEG * bench.node(node).array.faces * across - FACE_HALF_WIDTH_DEG,
@@ -28,12 +30,12 @@ def draw_directions_deg(bench: Bench, trial: int | None) -> list[tuple[float, fl
 
 def draw_noise(bench: Bench, trial: int | None, node: Node) -> Iterator[tuple[Weights, Floats]]:
     """Samples of unit noise and estimates of its power, NOISE_RUN readings at a time."""
-    random = _generator(bench, trial, node)
+    random = generator(bench, trial, node)
     while True:
         samples = random.normal(0, math.sqrt(0.5), 2 * NOISE_RUN).view(np.complex128)
         yield samples, random.gamma(_NOISE_BINS, 1 / _NOISE_BINS, NOISE_RUN)
 
 
-def _generator(bench: Bench, trial: int | None, name: str = "") -> np.random.Generator:
+def generator(bench: Bench, trial: int | None, name: str = "") -> np.random.Generator:
     """A single training draws what the first trial of a sweep does."""
     return np.random.default_rng([bench.sim.seed, (trial or 0) + 1, *name.encode()])

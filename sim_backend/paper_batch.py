@@ -182,7 +182,7 @@ class _Batch:
 
 
 class PaperBatch:
-    """For a channel of one path, and arrays without calibration corrections."""
+    """For a channel that it `suits`, and arrays without calibration corrections."""
 
     def __init__(
         self,
@@ -192,6 +192,12 @@ class PaperBatch:
     ) -> None:
         self._channel = channel
         self._tables = {node: _Tables(arrays[node], codebooks[node]) for node in NODES}
+
+    @staticmethod
+    def suits(channel: Channel) -> bool:
+        """Whether a batch takes the very readings that single trials on this channel would."""
+        sim = channel.bench.sim
+        return not (sim.rays or sim.rooms or sim.measured or sim.second_path or sim.roughness)
 
     def run(self, trials: range, snr_db: float) -> list[Trial]:
         channel = self._channel

@@ -24,6 +24,15 @@ class Paths:
     lengths_m: Floats
     towards: dict[Node, Floats]
 
+    def with_echo(self, factor: complex, towards: dict[Node, Floats]) -> "Paths":
+        """With one more path, which is `factor` times the first."""
+        return replace(
+            self,
+            gains=np.append(self.gains, factor * self.gains[0]),
+            lengths_m=np.append(self.lengths_m, self.lengths_m[0]),
+            towards={node: np.vstack([old, towards[node]]) for node, old in self.towards.items()},
+        )
+
     def with_snr(self, snr_db: float) -> "Paths":
         """Scaled so that, against unit noise, the strongest path has this SNR."""
         strongest = np.abs(self.gains).max(initial=0.0) or 1.0
@@ -44,13 +53,17 @@ class Paths:
 def free_space(placement: Placement, carrier_hz: float) -> Paths:
     offset_m = np.subtract(placement.bob.position_m, placement.alice.position_m)
     length_m = np.array([np.linalg.norm(offset_m)])
-    wavelengths = length_m * carrier_hz / LIGHT_M_PER_S
     outward = offset_m[None] / length_m
     return Paths(
-        np.asarray(np.exp(-2j * np.pi * wavelengths) / (4 * np.pi * wavelengths), np.complex128),
+        free_space_gains(length_m, carrier_hz),
         length_m,
         {"alice": outward @ _axes(placement.alice), "bob": -outward @ _axes(placement.bob)},
     )
+
+
+def free_space_gains(lengths_m: Floats, carrier_hz: float) -> Weights:
+    wavelengths = lengths_m * carrier_hz / LIGHT_M_PER_S
+    return np.asarray(np.exp(-2j * np.pi * wavelengths) / (4 * np.pi * wavelengths), np.complex128)
 
 
 def rotation(first: int, second: int, angle_deg: float) -> Floats:

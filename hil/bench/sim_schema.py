@@ -3,14 +3,20 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from msgspec import Meta, field
+from msgspec import Meta, field, structs
 
 from hil.array.interface import Node, PowerLimit
+from hil.bench.measured_schema import Measured
 from hil.bench.section import Decibels, Degrees, Face, Section
 
 Count = Annotated[int, Meta(ge=0)]
 Metres = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Seconds = Annotated[float, Meta(ge=0)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+
+_CHANNELS = ("los", "placement", "rays", "rooms", "measured")
+_ROUGHNESS = ("rician_k_db", "gain_jitter_db", "bursts", "lost_share")
+_BESIDE_MEASURED = ("seed", "carrier_ghz", "power_limit", "measured")
 
 
 class Direction(Section, frozen=True, kw_only=True):
@@ -46,6 +52,33 @@ class Rays(Section, frozen=True, kw_only=True):
     tx: Count = 0
     rx: Count = 1
     step: Count = 0
+
+
+class Rooms(Section, frozen=True, kw_only=True):
+    line_of_sight: bool = True
+
+
+class SecondPath(Section, frozen=True, kw_only=True):
+    """What is left out, or given as a range, is drawn for each trial."""
+
+    # No Meta here: msgspec 0.23 crashes on a union of a bounded number and a pair.
+    weaker_db: float | tuple[float, float] = (0.0, 5.0)
+    phase_deg: Degrees | None = None
+    alice: Direction | None = None
+    bob: Direction | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.range_db[0] <= self.range_db[1] <= 300:
+            raise ValueError("weaker_db must be a number from 0 to 300, or [least, most]")
+
+    @property
+    def range_db(self) -> tuple[float, float]:
+        return self.weaker_db if isinstance(self.weaker_db, tuple) else (self.weaker_db,) * 2
+
+
+class Bursts(Section, frozen=True, kw_only=True):
+    share: Share = 0.02
+    level_db: Decibels = 40.0
 
 
 class LinkBudget(Section, frozen=True, kw_only=True):
@@ -86,17 +119,45 @@ class SimSettings(Section, frozen=True, kw_only=True):
     dead_elements: tuple[DeadElement, ...] = ()
     drift_db: Annotated[float, Meta(ge=0, le=40)] = 0.0
     drift_period_slots: Annotated[int, Meta(ge=2)] = 2000
+    rician_k_db: Decibels | None = None
+    gain_jitter_db: Annotated[float, Meta(ge=0, le=20)] = 0.0
+    bursts: Bursts | None = None
+    lost_share: Share = 0.0
     los: LineOfSight | None = None
     placement: Placement | None = None
     rays: Rays | None = None
+    rooms: Rooms | None = None
+    measured: Measured | None = None
+    second_path: SecondPath | None = None
     budget: LinkBudget | None = None
     motion: Motion = field(default_factory=Motion)
 
     def __post_init__(self) -> None:
-        channels = [name for name in ("los", "placement", "rays") if getattr(self, name)]
+        channels = [name for name in _CHANNELS if getattr(self, name)]
         if len(channels) > 1:
             raise ValueError(f"{' and '.join(channels)} each set the channel. Keep one")
+        if self.measured and (unused := self._changed() - {*_BESIDE_MEASURED}):
+            raise ValueError(
+                f"{min(unused)} does not apply to a measured channel, which is played back as it "
+                "is. Remove it"
+            )
+        if self.second_path and (self.rays or self.rooms):
+            raise ValueError(f"{channels[0]} already sets every path. Remove it or second_path")
         if self.budget and self.snr_db is not None:
             raise ValueError("snr_db and budget each set the signal's strength. Keep one")
-        if self.budget and not (self.placement or self.rays):
-            raise ValueError("a budget needs distances. Add [sim.placement] or [sim.rays]")
+        if self.budget and not (self.placement or self.rays or self.rooms):
+            raise ValueError(
+                "a budget needs distances. Add [sim.placement], [sim.rays] or [sim.rooms]"
+            )
+
+    @property
+    def roughness(self) -> list[str]:
+        """The keys in use that make one reading differ from the last."""
+        return [name for name in _ROUGHNESS if getattr(self, name) != getattr(_DEFAULTS, name)]
+
+    def _changed(self) -> set[str]:
+        defaults = structs.asdict(_DEFAULTS)
+        return {name for name, value in defaults.items() if getattr(self, name) != value}
+
+
+_DEFAULTS = SimSettings()
