@@ -2,154 +2,271 @@
 
 import math
 import re
-from collections.abc import Callable
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
-from hil.calibration.files import State
-from hil.errors import InputError
-from hil.files.tables import Row, Table, column_key, read_table
+from hil.calibration.files import State, same_carrier
+from hil.calibration.state_headings import (
+    COUNTER_WORDS,
+    LAG_WORDS,
+    LOSS_WORDS,
+    Role,
+    parse_heading,
+)
+from hil.calibration.state_words import (
+    BASE_NAMES,
+    CODE_WORDS,
+    VOLT_WORDS,
+    Base,
+    base_of,
+    whole_number,
+)
+from hil.errors import HilWarning, InputError
+from hil.files.tables import Row, Table, column_key, read_table, unit_of
 
-_STATE_WORDS = {"state", "code", "word", "index", "setting", "step", "dac", "control", "bias"}
-_STATE_WORDS |= {"voltage", "volt", "volts", "v", "vctrl", "vtune", "vbias", "vc", "mv"}
-_RADIANS = {"rad", "radian", "radians"}
-_ANGLE_UNITS = {"deg", "degree", "degrees"} | _RADIANS
-_PHASE_WORDS = {"phase", "angle", "ang", "arg"} | _ANGLE_UNITS
-_LOSS_WORDS = {"loss", "il", "attenuation"}
-_GAIN_WORDS = {"gain", "db", "mag", "magnitude", "amplitude", "s21"} | _LOSS_WORDS
-_REFLECTION_WORDS = {"s11", "s22", "return", "vswr"}
+PhaseSign = Literal["lead", "lag"]
+PhaseUnit = Literal["deg", "rad"]
+GainUnit = Literal["db", "loss", "linear"]
+
+_ROLES: tuple[Role, ...] = ("state", "phase", "gain")
+_CELL = re.compile(r"\d[\d_e]*(m?v|db|deg|rad)?")
+_OTHER_ANGLES = {"pi", "π", "mrad", "mdeg", "cycles", "turns", "ps", "ns", "%"}
 
 
-def read_state_csv(path: Path, named: dict[str, str | None]) -> list[State]:
-    """`named` gives the heading of the state, phase or gain column, where the user chose one."""
-    chosen = {role: column_key(name) for role, name in named.items() if name is not None}
+@dataclass(frozen=True, kw_only=True)
+class CsvOptions:
+    """What the user says of a CSV. Each overrules the headings."""
 
-    def is_header(keys: list[str]) -> bool:
-        states = {key for key in keys if _is_state(key) or key == chosen.get("state")}
-        phases = {key for key in keys if _is_phase(key) or key == chosen.get("phase")}
-        return bool(states and phases - states)
+    state_column: str | None = None
+    phase_column: str | None = None
+    gain_column: str | None = None
+    phase_sign: PhaseSign | None = None
+    phase_unit: PhaseUnit | None = None
+    gain_unit: GainUnit | None = None
 
-    wanted = "a state and a phase (or those that --state-column and --phase-column name)"
-    table = read_table(path, "state table", is_header, wanted)
 
-    def column(role: str, fits: Callable[[str], bool]) -> str | None:
-        others = {key for other, key in chosen.items() if other != role}
-        return _column(path, table, role, chosen.get(role), lambda k: fits(k) and k not in others)
+class _Column:
+    def __init__(self, table: Table, key: str) -> None:
+        self.key, self.name, self._rows = key, f'"{table.headings[key]}"', table.rows
+        self.heading = parse_heading(table.headings[key], table.rows[0].units[key])
+        self.texts = [row.cells[key] for row in table.rows]
 
-    phase, state, gain = (
-        column("phase", _is_phase),
-        column("state", _is_state),
-        column("gain", _is_gain),
+    def read(self, *allowed: str) -> tuple[list[float], list[str], set[str]]:
+        """Each cell's number and unit, and the heading's words with those units."""
+        stated = self.heading.words & set(allowed)
+        values, units = zip(*(row.quantity(self.key) for row in self._rows), strict=True)
+        for row, unit in zip(self._rows, units, strict=True):
+            own = unit != row.units[self.key]
+            if own and unit not in allowed:
+                raise row.error(f"{self.name} is {row.cells[self.key]!r}. Correct its unit.")
+        # A bare number among millivolts and volts could be either.
+        given = stated or set(units) & set(allowed)
+        filled = [unit if unit in allowed else "".join(given) for unit in units]
+        for row, unit in zip(self._rows, filled, strict=True):
+            if unit not in ("", *allowed):
+                raise row.error(f"{self.name} has several units. Write one in each cell.")
+        return list(values), filled, self.heading.words | given
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"In {self._rows[0].path}, {self.name} {message}")
+
+
+def read_state_csv(
+    path: Path, options: CsvOptions, base: Base | None, frequency_hz: float | None
+) -> tuple[list[State], dict[str, str]]:
+    """The states, and how each part of them was read."""
+    named = {role: getattr(options, f"{role}_column") for role in _ROLES}
+    table = _read(path, {role: column_key(name) for role, name in named.items() if name})
+    if not table.rows:
+        return [], {}
+    columns = [_Column(table, key) for key in table.headings]
+    free = [c for c in columns if c.key not in {column_key(name or "") for name in named.values()}]
+    state, phase, gain = (
+        _named(path, columns, role, named[role]) if named[role] else _found(path, free, role)
+        for role in _ROLES
     )
-    if state is None or phase is None:
-        raise InputError(f"{path} lacks a state or a phase column. Check those that you named.")
-    phases_deg = _phases_deg(table, phase)
-    gains_db = _gains_db(table, gain) if gain else [0.0] * len(table.rows)
+    assert state
+    assert phase
+    if state is phase or gain in (state, phase):
+        raise InputError(f"One column of {path} is named for two things. Name each its own.")
+    unused = [column for column in columns if column not in (state, phase, gain)]
+    how = {}
+    values, how["state"] = _states(state, table.rows, base)
+    phases_deg, how["phase"] = _phases_deg(phase, options)
+    gains_db, how["gain"] = [0.0] * len(values), "no column, so 0 dB in every state"
+    if gain:
+        gains_db, how["gain"] = _gains_db(gain, options.gain_unit)
+    elif not named["gain"] and (unknown := [c for c in unused if c.heading.is_unknown]):
+        _warn(f"{path}: no gain was read. If {_listed(unknown)} holds it, give --gain-column.")
+    volts = [c for c in unused if c.heading.is_sure and c.heading.words & VOLT_WORDS]
+    if volts and not named["state"]:
+        _warn(f"{path}: the states are {state.name}. For {_listed(volts)}, give --state-column.")
+    if unused:
+        how["unused"] = _listed(unused)
+    for column in filter(None, (phase, gain)):
+        own_hz = column.heading.frequency_hz
+        if own_hz and frequency_hz and not same_carrier(own_hz, frequency_hz):
+            _warn(f"{path}: {column.name} is not at {frequency_hz / 1e9:g} GHz. Check the column.")
     states: dict[float, State] = {}
-    for row, new in zip(
-        table.rows, map(State, _states(table, state), gains_db, phases_deg), strict=True
-    ):
+    for row, new in zip(table.rows, map(State, values, gains_db, phases_deg), strict=True):
         if states.setdefault(new.state, new) != new:
             raise row.error(
                 f"state {new.state:g} is listed again with other values. "
                 "Keep one row for each state, at one frequency."
             )
-    return list(states.values())
+    return list(states.values()), how
 
 
-def whole_numbers(texts: list[str], heading: str = "") -> list[int] | None:
-    """The states, if they are written in binary or hexadecimal."""
-    texts, words = [text.lower() for text in texts], _words(heading)
+def _read(path: Path, named: dict[Role, str]) -> Table:
+    """A title may hold such words too, so the line that tells most is the header."""
+    lines: list[list[str]] = []
 
-    def all_match(pattern: str) -> bool:
-        return all(re.fullmatch(pattern, text) for text in texts)
+    def note(keys: list[str]) -> bool:
+        if not any(_CELL.fullmatch(key) for key in keys):
+            lines.append(keys)
+        return False
 
-    # Among five states or more of one width, decimal numbers would show some other digit.
-    looks_binary = len(texts) > 4 and len(set(map(len, texts))) == 1
-    if all_match("0b[01]{1,32}") or (
-        (looks_binary or words & {"bin", "binary"}) and all_match("[01]{1,32}")
-    ):
-        return [int(text, 2) for text in texts]
-    if all_match("(0x)?[0-9a-f]{1,8}" if words & {"hex", "hexadecimal"} else "0x[0-9a-f]{1,8}"):
-        return [int(text, 16) for text in texts]
-    return None
+    def merit(keys: list[str]) -> tuple[bool, int, int]:
+        headings = [parse_heading(key) for key in keys if key not in named.values()]
+        given = {role for role, key in named.items() if key in keys}
+        roles = ({heading.role for heading in headings} | given) & {"state", "phase"}
+        only_units = all(unit_of(key) for key in keys if key)
+        return bool(roles) and not only_units, len(roles), sum(h.is_sure for h in headings)
 
-
-def _words(key: str) -> set[str]:
-    """PhaseDeg and GainDB are two words each."""
-    return set(re.sub(r"(?<=[a-z1])(deg|rad|db)$", r"_\1", key).split("_"))
-
-
-def _is_state(key: str) -> bool:
-    return bool(_words(key) & _STATE_WORDS) and not _words(key) & (_ANGLE_UNITS | {"db"})
-
-
-def _is_phase(key: str) -> bool:
-    words = _words(key)
-    return bool(words & _PHASE_WORDS) and not (_is_state(key) or words & _REFLECTION_WORDS)
+    wanted = "a state and a phase (or those that --state-column and --phase-column name)"
+    try:
+        return read_table(path, "state table", note, wanted)
+    except InputError:
+        header = max(lines, key=merit, default=[])
+        if not merit(header)[1]:
+            raise
+    return read_table(path, "state table", header.__eq__, wanted)
 
 
-def _is_gain(key: str) -> bool:
-    words = _words(key)
-    return bool(words & _GAIN_WORDS) and not (
-        _is_state(key) or words & (_PHASE_WORDS | _REFLECTION_WORDS)
+def _named(path: Path, columns: list[_Column], role: Role, name: str) -> _Column | None:
+    column = next((column for column in columns if column.key == column_key(name)), None)
+    if column or (role == "gain" and name.lower() == "none"):
+        return column
+    raise InputError(
+        f"{path} has no such column as --{role}-column names. Give one of {_listed(columns)}."
     )
 
 
-def _column(
-    path: Path, table: Table, role: str, chosen: str | None, fits: Callable[[str], bool]
-) -> str | None:
-    def quoted(keys: list[str]) -> str:
-        return ", ".join(f'"{table.headings[key]}"' for key in keys)
-
-    if chosen is not None:
-        if chosen not in table.headings:
-            raise InputError(
-                f"{path} has no such column as --{role}-column names. "
-                f"Give one of {quoted(list(table.headings))}."
-            )
-        return chosen
-    candidates = [key for key in table.headings if fits(key)]
-    if role == "state" and role in candidates:
-        return role
-    if len(candidates) > 1:
+def _found(path: Path, columns: list[_Column], role: Role) -> _Column | None:
+    fitting = [column for column in columns if column.heading.role == role]
+    if role == "state":
+        # A column that only counts the rows gives way to any other.
+        fitting = (
+            [c for c in fitting if c.key == "state"]
+            or [c for c in fitting if not _counts_rows(c)]
+            or fitting
+        )
+    elif through := [c for c in fitting if "s21" in c.heading.words and c.heading.is_sure]:
+        others = [c for c in fitting if not any(re.fullmatch(r"s\d\d", w) for w in c.heading.words)]
+        fitting = through + others
+    remedy = f"--{role}-column" + ", or give --gain-column none" * (role == "gain")
+    if len(fitting) > 1:
         raise InputError(
-            f"In {path}, several columns could be the {role}: {quoted(candidates)}. "
-            f"Name one with --{role}-column."
+            f"In {path}, several columns could be the {role}: {_listed(fitting)}. "
+            f"Name one with {remedy}."
         )
-    return next(iter(candidates), None)
-
-
-def _states(table: Table, key: str) -> list[float]:
-    if codes := whole_numbers([row.cells[key] for row in table.rows], key):
-        return list(map(float, codes))
-    return [row.number(key) / (1000 if "mv" in _words(key) else 1) for row in table.rows]
-
-
-def _phases_deg(table: Table, key: str) -> list[float]:
-    values = [row.number(key) for row in table.rows]
-    if _words(key) & _RADIANS:
-        return list(map(math.degrees, values))
-    if len(values) > 1 and not _words(key) & _ANGLE_UNITS and max(values) - min(values) < 10:
-        raise table.rows[0].error(
-            f'"{table.headings[key]}" may be in radians. Add (deg) or (rad) to its heading.'
+    if not fitting:
+        if role == "gain":
+            return None
+        raise InputError(
+            f"In {path}, none of {_listed(columns)} is headed as the shifter's {role}. "
+            f"If one is, name it with {remedy}."
         )
-    return values
+    (column,) = fitting
+    if _counts_rows(column) and (
+        column.texts[0] != "0" or any(other.heading.is_unknown for other in columns)
+    ):
+        raise column.error(f"may only number the rows. Name the states' column with {remedy}.")
+    if not column.heading.is_sure:
+        raise column.error(f"may not be the shifter's {role}. If it is, name it with {remedy}.")
+    return column
 
 
-def _gains_db(table: Table, key: str) -> list[float]:
-    words, values = _words(key), [row.number(key) for row in table.rows]
-    if words & {"lin", "linear"}:
-        return [_amplitude_db(row, key) for row in table.rows]
-    if words & _LOSS_WORDS:  # data sheets write a loss with either sign
-        return values if all(value <= 0 for value in values) else [-value for value in values]
-    if values and not words & {"db", "gain"} and min(values) >= 0:
-        raise table.rows[0].error(
-            f'"{table.headings[key]}" may be linear or in dB. Add (dB) or (linear) to its heading.'
+def _counts_rows(column: _Column) -> bool:
+    words = column.heading.words
+    return bool(words & COUNTER_WORDS) and not words & (CODE_WORDS | VOLT_WORDS | {"phase"})
+
+
+def _states(column: _Column, rows: list[Row], base: Base | None) -> tuple[list[float], str]:
+    base = base or base_of(column.texts, column.heading.words, f"{rows[0].path}")
+    if base != 10:
+        places = (f"{row.path}, line {row.line}" for row in rows)
+        codes = [
+            whole_number(t, base, place) for t, place in zip(column.texts, places, strict=True)
+        ]
+        return codes, f"{column.name}, {BASE_NAMES[base]}"
+    values, units, _ = column.read("v", "mv")
+    unit = "in mV, made volts" if "mv" in units else "in volts" if "v" in units else "as written"
+    scales = (1000 if unit == "mv" else 1 for unit in units)
+    return [v / scale for v, scale in zip(values, scales, strict=True)], f"{column.name}, {unit}"
+
+
+def _phases_deg(column: _Column, options: CsvOptions) -> tuple[list[float], str]:
+    values, units, words = column.read("deg", "rad")
+    if options.phase_unit:
+        units = [options.phase_unit] * len(values)
+    elif words & _OTHER_ANGLES:
+        raise column.error("is in neither degrees nor radians. Convert it, or give --phase-unit.")
+    elif not any(units) and len(values) > 1 and max(values) - min(values) < 4 * math.pi:
+        raise column.error("may be in radians. Give --phase-unit deg or --phase-unit rad.")
+    sign = options.phase_sign or ("lag" if words & LAG_WORDS else "lead")
+    if not options.phase_sign and ("minus" in words or (sign == "lag" and sum(values) < 0)):
+        raise column.error(
+            "has a doubtful sign. Give --phase-sign lead if a longer delay makes the number "
+            "smaller, as it does S21's phase, or else --phase-sign lag."
         )
-    return values
+    factor = -1 if sign == "lag" else 1
+    phases_deg = [
+        factor * (math.degrees(value) if unit == "rad" else value) + 0.0
+        for value, unit in zip(values, units, strict=True)
+    ]
+    meaning = "a lag, so negated" if sign == "lag" else "a lead: a delay is negative"
+    return phases_deg, f"{column.name}, in {'radians' if 'rad' in units else 'degrees'}, {meaning}"
 
 
-def _amplitude_db(row: Row, key: str) -> float:
-    if row.number(key) <= 0:
-        raise row.error(f"{key} is {row.cells[key]!r}. A linear amplitude must be above zero.")
-    return 20 * math.log10(row.number(key))
+def _gains_db(column: _Column, unit: GainUnit | None) -> tuple[list[float], str]:
+    values, _, words = column.read("db", "linear")
+    if unit is None:
+        unit = _gain_unit(column, words, values)
+        if unit == "loss" and max(values) <= 0:  # data sheets write a loss with either sign
+            return values, f"{column.name}, a loss in dB that is already negative"
+    if unit == "db":
+        return values, f"{column.name}, a gain in dB"
+    if unit == "loss":
+        return [0.0 - value for value in values], f"{column.name}, a loss in dB, so negated"
+    if min(values) <= 0:
+        raise column.error(f"holds {min(values):g}. A linear amplitude must be above zero.")
+    return [20 * math.log10(value) for value in values], f"{column.name}, a linear amplitude"
+
+
+def _gain_unit(column: _Column, words: set[str], values: list[float]) -> GainUnit:
+    low, high = min(values), max(values)
+    if "linear" in words:
+        if not words & (LOSS_WORDS | {"power"}):
+            return "linear"
+    elif words & LOSS_WORDS:
+        if low >= 0 or high <= 0 or sum(values) > 0:
+            return "loss"
+    else:
+        no_amplitude = low < 0 or high == 0 or ("gain" in words and high > 2)
+        if no_amplitude or words & {"db", "dbm", "log", "logmag"}:
+            return "db"
+    raise column.error(
+        "may be linear or in dB, a gain or a loss. Give --gain-unit db for a gain in dB, "
+        "loss for a loss in dB, or linear for an amplitude."
+    )
+
+
+def _listed(columns: list[_Column]) -> str:
+    return ", ".join(column.name for column in columns)
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, HilWarning, stacklevel=3)

@@ -10,9 +10,11 @@ from cyclopts import Parameter
 
 from hil.array.element_errors import COLUMNS
 from hil.calibration.files import ElementFile, StateFile, read_calibration, save_calibration
-from hil.calibration.state_import import import_states
+from hil.calibration.state_csv import GainUnit, PhaseSign, PhaseUnit
+from hil.calibration.state_import import read_states
+from hil.calibration.state_words import Base
 from hil.cli.options import Json
-from hil.cli.output import Output
+from hil.cli.output import Output, summary
 from hil.errors import InputError
 from hil.files.tables import csv_text
 from hil.records.faces import FaceErrors
@@ -30,21 +32,39 @@ def import_table(
     frequency_ghz: Annotated[float | None, Parameter(help="Where the shifter works.")] = None,
     phase_column: Column = None,
     state_column: Column = None,
-    gain_column: Column = None,
+    gain_column: Annotated[str | None, Parameter(help="The gain's heading, or none.")] = None,
+    phase_sign: Annotated[PhaseSign | None, Parameter(help="With lag, delay is positive.")] = None,
+    phase_unit: Annotated[PhaseUnit | None, Parameter(help="That of a CSV's phase.")] = None,
+    gain_unit: Annotated[GainUnit | None, Parameter(help="A loss is in dB too.")] = None,
+    parameter: Annotated[str | None, Parameter(help="The shifter's path, as in S31.")] = None,
+    state_pattern: Annotated[
+        str | None, Parameter(help="The files' name, with {} for the state, as in `V{}_*`.")
+    ] = None,
+    state_base: Annotated[Base | None, Parameter(help="How the states are written.")] = None,
     json: Json = False,
 ) -> Output:
     if out.resolve() == path.resolve():
         raise InputError(f"--out is {path}, the measurements themselves. Give another name.")
-    table = import_states(
+    table, how = read_states(
         path,
         frequency_ghz,
         phase_column=phase_column,
         state_column=state_column,
         gain_column=gain_column,
+        phase_sign=phase_sign,
+        phase_unit=phase_unit,
+        gain_unit=gain_unit,
+        parameter=parameter,
+        state_pattern=state_pattern,
+        state_base=state_base,
     )
     backup = save_calibration(out, table)
     data = {"out": str(out), "backup": backup and str(backup), "states": len(table.states)}
-    return Output(data, f"{_describe_states(table)}\nWrote {out}.{backup_note(backup)}")
+    reading = summary("Read as", ((name.title(), text) for name, text in how.items()), width=8)
+    return Output(
+        data | {"read_as": how},
+        f"{_describe_states(table)}\n{reading}\nWrote {out}.{backup_note(backup)}",
+    )
 
 
 def show(

@@ -77,7 +77,7 @@ def _decode_line(line: bytes) -> str:
     In Shift-JIS, though, half of a character can look like a backslash or a bar. Its lead bytes
     of 0x81 to 0x9F, two in a row, are punctuation or nothing in Western text.
     """
-    japanese = re.search(rb"\x81[\x40-\xfc]|([\x82-\x9f][\x40-\xfc]){2}", line)
+    japanese = re.search(rb"\x81[\x40-\xfc]|([\x82-\x9f][\x40-\xfc]){2}|[\x82-\x9f]\\", line)
     for encoding in ["utf-8"] + ["cp932"] * bool(japanese):
         with suppress(UnicodeDecodeError):
             return line.decode(encoding)

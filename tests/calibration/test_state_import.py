@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hil.calibration.state_import import import_states
-from hil.errors import InputError
+from hil.errors import HilWarning, InputError
 
 PHASES_DEG = (10, 130, 250)
 
@@ -116,7 +116,8 @@ def test_columns_are_known_by_their_headings(text):
 
 
 def test_named_columns_need_no_known_heading():
-    columns = from_csv("n,a,b\n0,0,-1\n1,90,-2\n", state_column="N", phase_column="a")
+    with pytest.warns(HilWarning, match='no gain was read. If "b" holds it'):
+        columns = from_csv("n,a,b\n0,0,-1\n1,90,-2\n", state_column="N", phase_column="a")
     assert columns.tolist() == [[0, 1], [0, 0], [0, 90]]
 
 
