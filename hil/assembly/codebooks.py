@@ -6,7 +6,10 @@ from functools import lru_cache
 from pathlib import Path
 
 from hil.array.interface import NODES, Node
+from hil.beams.aperture import Aperture
 from hil.beams.codebook import Codebook
+from hil.beams.fixed import FixedBeams
+from hil.beams.from_responses import stages_from
 from hil.beams.geometry import Panel
 from hil.beams.narrow import narrow_beams
 from hil.beams.phase_only import DESIGN_VERSION, phase_only_beams
@@ -20,14 +23,28 @@ from hil.errors import InputError
 def build_codebook(bench: BenchSource = None, node: Node = "alice") -> Codebook:
     """One node's codebook."""
     bench = load_bench(bench)
-    panel, tree = bench.panel(node), bench.tree(node)
-    if bench.codebook.file:
-        return Codebook.load(bench.codebook.file, panel, tree)
-    return _design(panel, tree, bench.design, bench.codebook)
+    array, tree, file = bench.node(node).array, bench.tree(node), bench.codebook.file
+    # The file is for the nodes that take weights: a horn or a switch may face one of those.
+    weighted = [each for each in NODES if bench.aperture(each).takes_weights]
+    users = weighted or [each for each in NODES if bench.node(each).array.beams][:1] or NODES
+    if file and node in users:
+        return Codebook.load(file, array.apertures, tree)
+    if array.table:
+        return _from_table(tuple(array.apertures.items()), tree)
+    return _design(array.panel, tree, bench.design, bench.codebook)
 
 
 def build_codebooks(bench: Bench) -> dict[Node, Codebook]:
     return {node: build_codebook(bench, node) for node in NODES}
+
+
+@lru_cache(maxsize=4)
+def _from_table(places: tuple[tuple[tuple[int, str], Aperture], ...], tree: BeamTree) -> Codebook:
+    apertures = dict(places)
+    if isinstance(places[0][1], FixedBeams):
+        return Codebook.of_fixed(apertures)
+    designs = {aperture: stages_from(aperture, tree) for aperture in set(apertures.values())}
+    return Codebook.of(apertures, tree, {key: designs[each] for key, each in places})
 
 
 @lru_cache(maxsize=4)
@@ -49,7 +66,8 @@ def _cached_phase_only(panel: Panel, tree: BeamTree) -> Codebook:
     path = _cache_path(panel, tree)
     if path:
         with suppress(InputError):
-            return Codebook.load(path, panel, tree)
+            if (cached := Codebook.load(path, panel, tree)).tree == tree:
+                return cached
     codebook = Codebook(panel, tree, [*phase_only_beams(panel, tree), narrow_beams(panel, tree)])
     if path:
         with suppress(InputError):

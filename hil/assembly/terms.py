@@ -7,11 +7,11 @@ from pathlib import Path
 
 import msgspec
 
-from hil.array.interface import Node
+from hil.array.interface import NODES, Node
 from hil.assembly.carrier import carrier_hz
 from hil.bench.schema import Bench
 
-_GEOMETRY = ("ny", "nz", "faces", "spacing_wavelengths")
+_GEOMETRY = ("ny", "nz", "faces", "spacing_wavelengths", "scan_deg")
 _HARDWARE = ("array", "frontend", "part", "wiring", "radios", "boards", "adar1000", "options")
 
 
@@ -37,7 +37,12 @@ def agreed_terms(bench: Bench, node: Node, simulated: bool) -> dict[str, str]:
     elif own.names_hardware:
         terms |= {f"{node}.{key}": getattr(own, key) for key in _HARDWARE}
         terms |= {"carrier_hz": carrier_hz(bench), "pilot": bench.pilot, "safety": bench.safety}
-    return dict(_flatten(msgspec.to_builtins(terms, enc_hook=_digest), ""))
+    terms |= {
+        f"{n}.array.table": bench.node(n).array.table for n in (NODES if simulated else [node])
+    }
+    flat = dict(_flatten(msgspec.to_builtins(terms, enc_hook=_digest), ""))
+    # A path differs from host to host, and `table` has stood for it.
+    return {key: value for key, value in flat.items() if ".array.beams" not in key}
 
 
 def _flatten(value: object, key: str) -> Iterator[tuple[str, str]]:

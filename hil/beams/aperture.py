@@ -1,5 +1,6 @@
 """Aperture: what one face's elements hear, whatever kind of array they belong to."""
 
+from collections.abc import Mapping
 from typing import Protocol
 
 from numpy.typing import ArrayLike
@@ -12,6 +13,9 @@ class Aperture(Protocol):
 
     Azimuths are measured from the face's normal, and the two angles broadcast together.
     """
+
+    def __hash__(self) -> int:
+        """An aperture never changes, so it may key a cache."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,3 +48,7 @@ class Aperture(Protocol):
 
     def gain(self, codeword: Weights, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> Floats:
         """|a^H w|^2, linear."""
+
+
+# A node's, by face and mode.
+Apertures = Mapping[tuple[int, str], Aperture]

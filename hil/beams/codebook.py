@@ -1,127 +1,148 @@
-"""A hierarchical codebook for one face, and its file."""
+"""A node's codebook: a binary hierarchy of beams, or a flat list."""
 
-import io
-import zipfile
-import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from hil.beams.geometry import Panel, Weights, face_azimuth_deg
+from hil.beams.aperture import Aperture, Apertures
+from hil.beams.codebook_file import DEFAULT, Stages, read_stages, write_stages
+from hil.beams.fixed import FixedBeams
+from hil.beams.from_responses import narrow_from, spread_deg
+from hil.beams.geometry import Floats, Panel, Weights, face_azimuth_deg
 from hil.beams.narrow import narrow_directions_deg
+from hil.beams.pattern import peak_deg
 from hil.beams.tree import BeamTree
 from hil.errors import InputError
-from hil.files.text import read_bytes, write_bytes
-from hil.limits import MAX_CODEBOOK_WEIGHTS
-
-_FORMAT_STAMP = b"qupa-hil codebook "
-_FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Codebook:
-    """`stages[s]` holds 2^s unit-norm codewords of shape (nz, ny). All faces share them."""
+    """`stages[s]` holds unit-norm codewords of shape (nz, ny): 2^s of them, unless it is flat.
 
-    panel: Panel
+    These are face 1's as it receives. `others` has the faces and modes that differ from that.
+    """
+
+    panel: Aperture
     tree: BeamTree
     stages: Sequence[Weights]
+    others: Mapping[tuple[int, str], "Codebook"] = field(default_factory=dict)
+    _peaks_deg: dict[int, tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         for stage in self.stages:
             stage.flags.writeable = False
 
+    @classmethod
+    def of(cls, apertures: Apertures, tree: BeamTree, stages: Stages) -> "Codebook":
+        """A face and mode that `stages` leaves out shares the codewords of DEFAULT."""
+        made: dict[tuple[Aperture, int], Codebook] = {}
+        books = {}
+        for key, panel in apertures.items():
+            own = stages.get(key, stages[DEFAULT])
+            shape = tree if len(own) > 1 else BeamTree.of_list(len(own[0]))
+            books[key] = made.setdefault((panel, id(own)), cls(panel, shape, own))
+        first = books[DEFAULT]
+        others = {key: book for key, book in books.items() if book is not first}
+        return cls(first.panel, first.tree, first.stages, others)
+
+    @classmethod
+    def of_fixed(cls, apertures: Apertures) -> "Codebook":
+        lists = {
+            each: [each.codewords] for each in apertures.values() if isinstance(each, FixedBeams)
+        }
+        stages = {k: lists[each] for k, each in apertures.items() if isinstance(each, FixedBeams)}
+        return cls.of(apertures, BeamTree(1, 1), stages)
+
     def on(self, face: int, mode: str = "rx") -> "Codebook":
-        return self
+        """The codebook of one face as it sends ("tx") or receives."""
+        return self.others.get((face, mode), self)
 
     def label(self, face: int, number: int) -> int:
+        """The user's own number for a beam. `number` counts from 1."""
+        panel = self.on(face).panel
+        if isinstance(panel, FixedBeams) and 1 <= number <= len(panel.labels):
+            return panel.labels[number - 1]
         return number
 
     def codeword(self, stage: int, beam: int) -> Weights:
-        if not (0 <= stage <= self.tree.depth and 1 <= beam <= 2**stage):
+        if not (0 <= stage <= self.tree.depth and 1 <= beam <= len(self.stages[stage])):
+            count = self.tree.narrow_beams if self.tree.flat else "2^stage"
             raise InputError(
                 f"The codebook has no beam {beam} at stage {stage}. "
-                f"Stages run from 0 to {self.tree.depth}, and beams from 1 to 2^stage."
+                f"Stages run from 0 to {self.tree.depth}, and beams from 1 to {count}."
             )
         codeword: Weights = self.stages[stage][beam - 1]
         return codeword
 
-    def direction_deg(self, face: int, beam: int) -> tuple[float, float]:
+    def direction_deg(self, face: int, beam: int, mode: str = "rx") -> tuple[float, float]:
         """Azimuth and elevation of a narrow beam, in the node's frame."""
+        azimuth, elevation = self.on(face, mode).aim_deg(beam)
+        return (azimuth + face_azimuth_deg(face)) % 360 % 360, elevation
+
+    def aim_deg(self, beam: int) -> tuple[float, float]:
+        """Where one of this codebook's own narrow beams points, from the face's normal."""
         codeword = self.codeword(self.tree.depth, beam)
-        azimuth, elevation = (angles[beam - 1] for angles in narrow_directions_deg(self.tree))
-        grid = np.linspace(-90, 90, 721)
-        if self.panel.gain(codeword, azimuth, elevation) < 0.9999 * np.abs(codeword).sum() ** 2:
-            # A user's own beam need not point where ours would.
-            across, up = (grid if n > 1 else np.zeros(1) for n in (self.panel.ny, self.panel.nz))
-            row, column = divmod(
-                int(self.panel.gain(codeword, across, up[:, None]).argmax()), len(across)
-            )
-            azimuth, elevation = across[column], up[row]
-        return float(azimuth + face_azimuth_deg(face)) % 360, float(elevation)
+        azimuths_deg, elevations_deg, ours = self._planned
+        if ours[beam - 1]:
+            return float(azimuths_deg[beam - 1]), float(elevations_deg[beam - 1])
+        if beam not in self._peaks_deg:  # a user's own beam need not point where ours would
+            self._peaks_deg[beam] = peak_deg(self.panel, codeword)
+        return self._peaks_deg[beam]
+
+    @cached_property
+    def _planned(self) -> tuple[Floats, Floats, list[bool]]:
+        """Where our own narrow beams would point, and which of these are just those."""
+        panel, tree, narrow = self.panel, self.tree, self.stages[-1]
+        if isinstance(panel, FixedBeams):
+            return panel.azimuths_deg, panel.elevations_deg, [True] * len(narrow)
+        if tree.flat:
+            return np.empty(0), np.empty(0), [False] * len(narrow)
+        if isinstance(panel, Panel):
+            across, up = narrow_directions_deg(tree)
+            vertical, horizontal = panel.factors(across, up)
+            fields = np.einsum("nz,nzy,ny->n", vertical.conj(), narrow, horizontal.conj())
+        else:
+            spans = zip(panel.range_deg, (tree.columns, tree.rows), strict=True)
+            across, up = (a.ravel() for a in np.meshgrid(*(spread_deg(*span) for span in spans)))
+            fields = (narrow_from(panel, tree).conj() * narrow).sum(axis=(1, 2)) * panel.size**0.5
+        ours = np.abs(fields) ** 2 >= 0.9999 * np.abs(narrow).sum(axis=(1, 2)) ** 2
+        return across, up, ours.tolist()
 
     def fingerprint(self) -> list[float]:
         """A few projections, to compare with a tolerance: machines round differently."""
         marks = []
-        for stage in self.stages:
+        for stage in (stage for stages in self._distinct().values() for stage in stages):
             chirp = np.exp(1j * np.sqrt(2) * np.arange(self.panel.size) ** 2)
             powers = np.abs(stage.reshape(len(stage), -1) @ chirp) ** 2
             marks.append(float(powers @ np.cos(np.arange(len(stage)) ** 2)))
         return marks
 
-    def save(self, path: Path) -> None:
-        buffer = io.BytesIO()
-        with zipfile.ZipFile(buffer, "w") as archive:
-            # In the comment, so that np.load lists the stages and nothing else.
-            archive.comment = _FORMAT_STAMP + b"%d" % _FORMAT_VERSION
-            for number, stage in enumerate(self.stages):
-                with archive.open(f"stage_{number}.npy", "w", force_zip64=True) as member:
-                    np.save(member, stage)
-        write_bytes(path, buffer.getvalue())
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write CSV if the name ends in .csv, one flat list if in .npy, and otherwise .npz."""
+        write_stages(Path(path), self._distinct(), self.label, self.panel.takes_weights)
 
     @classmethod
-    def load(cls, path: Path, panel: Panel, tree: BeamTree) -> "Codebook":
-        data = read_bytes(path, "codebook", 40 * MAX_CODEBOOK_WEIGHTS)
-        try:
-            with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                _check_contents(archive, tree)
-                stages = [_read_stage(archive, number, panel) for number in range(tree.depth + 1)]
-        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, RuntimeError) as error:
+    def load(cls, path: Path, panel: Aperture | Apertures, tree: BeamTree) -> "Codebook":
+        """A hierarchy in the file must fit `tree`. A flat list may be of any length."""
+        apertures = panel if isinstance(panel, Mapping) else {DEFAULT: panel}
+        first = apertures[DEFAULT]
+        if not isinstance(first, FixedBeams):
+            return cls.of(apertures, tree, read_stages(path, first.shape, tree.depth))
+        own = cls.of_fixed(apertures)
+        found, wanted = read_stages(path, first.shape, 0, sparse=True), own._distinct()
+        if found.keys() != wanted.keys() or not all(
+            np.array_equal(found[key][0], wanted[key][0]) for key in wanted
+        ):
             raise InputError(
-                f"{path} is not a codebook for this array: {error}. "
-                "Give it the layout that `hil codebook export` writes for this bench."
-            ) from error
-        return cls(panel, tree, stages)
+                f"{path} is not the list of these fixed beams (array.beams), which take no "
+                "weights. Drop codebook.file."
+            )
+        return own
 
-
-def _check_contents(archive: zipfile.ZipFile, tree: BeamTree) -> None:
-    stamp = archive.comment
-    if stamp.startswith(_FORMAT_STAMP) and int(stamp[len(_FORMAT_STAMP) :]) > _FORMAT_VERSION:
-        raise ValueError("a later release wrote it, so upgrade qupa-hil")
-    found = {name for name in archive.namelist() if name.startswith("stage_")}
-    if found != {f"stage_{number}.npy" for number in range(tree.depth + 1)}:
-        raise ValueError(
-            f"it has {len(found)} stages, and codebook.beams_per_axis calls for "
-            f"stage_0 to stage_{tree.depth}"
-        )
-
-
-def _read_stage(archive: zipfile.ZipFile, number: int, panel: Panel) -> Weights:
-    name, expected = f"stage_{number}", (2**number, *panel.shape)
-    npy = np.lib.format
-    with archive.open(f"{name}.npy") as member:
-        # The header first, so that a false shape cannot claim memory.
-        first = npy.read_magic(member) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            member
-        )
-        if shape != expected or dtype.kind not in "cfi":
-            raise ValueError(f"{name} is {dtype} {shape}, not complex {expected}")
-        member.seek(0)
-        stage: Weights = npy.read_array(member).astype(np.complex128, order="C")
-    norms = np.linalg.norm(stage, axis=(1, 2), keepdims=True)
-    if not (np.isfinite(norms).all() and norms.all()):
-        raise ValueError(f"{name} holds NaN, infinity or an all-zero codeword")
-    # Leaving unit-norm files untouched lets a replay see the very same bits.
-    return stage if np.allclose(norms, 1, rtol=0, atol=1e-12) else stage / norms
+    def _distinct(self) -> Stages:
+        others = {key: book.stages for key, book in self.others.items()}
+        return {DEFAULT: self.stages} | {k: s for k, s in others.items() if s is not self.stages}

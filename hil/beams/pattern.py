@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hil.beams.aperture import Aperture
 from hil.beams.geometry import FACE_EDGE_SINE, Floats, Panel, Weights, face_azimuth_deg, wrap_deg
 from hil.beams.tree import BeamTree
 
@@ -47,19 +48,48 @@ def nearest_face(faces: Sequence[int], azimuth_deg: ArrayLike) -> tuple[NDArray[
 
 
 def cut_gains(
-    panel: Panel, codewords: Weights, azimuths_deg: Floats, elevation_deg: float
+    panel: Aperture, codewords: Weights, azimuths_deg: Floats, elevation_deg: float
 ) -> Floats:
     """Each codeword's gain along one elevation, of shape (codewords, azimuths)."""
+    if not isinstance(panel, Panel):
+        responses = panel.responses(azimuths_deg, elevation_deg)
+        return np.asarray(np.abs(codewords.reshape(-1, panel.size).conj() @ responses.T) ** 2)
     vertical, horizontal = panel.factors(azimuths_deg, elevation_deg)
     return np.asarray(np.abs((vertical.conj() @ codewords) @ horizontal.conj().T) ** 2)
 
 
 def best_gains(
-    panel: Panel, codewords: Weights, azimuths_deg: Floats, elevations_deg: Floats
+    panel: Aperture, codewords: Weights, azimuths_deg: Floats, elevations_deg: Floats
 ) -> Floats:
     """The highest gain among the codewords, of shape (elevations, azimuths)."""
-    if len(codewords) == 1:
+    if len(codewords) == 1 and isinstance(panel, Panel):
         return panel.gain(codewords[0], azimuths_deg, elevations_deg[:, None])
     return np.array(
         [cut_gains(panel, codewords, azimuths_deg, up).max(axis=0) for up in elevations_deg]
     )
+
+
+def peak_deg(panel: Aperture, codeword: Weights) -> tuple[float, float]:
+    """The direction, from the face's normal, in which a codeword's gain is highest."""
+    # A grid hears behind it as it does ahead, so only a table is searched all round.
+    reaches_deg = max(90, panel.range_deg[0][1]), 90
+    step_deg = 0.25 if isinstance(panel, Panel) else 1.0
+    across, up = (
+        np.arange(-reach, reach + step_deg / 2, step_deg) if high > low else np.array([low])
+        for (low, high), reach in zip(panel.range_deg, reaches_deg, strict=True)
+    )
+
+    def best(across: Floats, up: Floats) -> tuple[float, float]:
+        gains = best_gains(panel, codeword[None], across, up)
+        # Of equal lobes, the one nearest the normal.
+        off_axis = np.where(
+            gains >= gains.max() * (1 - 1e-9), np.hypot(across, up[:, None]), np.inf
+        )
+        row, column = divmod(int(off_axis.argmin()), len(across))
+        return float(across[column]), float(up[row])
+
+    azimuth, elevation = best(across, up)
+    if isinstance(panel, Panel):
+        return azimuth, elevation
+    finer = np.linspace(-step_deg, step_deg, 9)
+    return best(azimuth + finer * (len(across) > 1), elevation + finer * (len(up) > 1))

@@ -97,10 +97,16 @@ class _Cell:
         )
 
 
-class _Descent:
-    """Raises a soft minimum of the gain over a grid, from several starts at once."""
+class Descent:
+    """Raises a soft minimum of the gain over a grid, from several starts at once.
 
-    def __init__(self, vertical: Weights, horizontal: Weights, starts: Floats) -> None:
+    `strengths` are the elements' amplitudes over their mean: a strong one takes shorter steps.
+    """
+
+    def __init__(
+        self, vertical: Weights, horizontal: Weights, starts: Floats, strengths: Floats | float = 1
+    ) -> None:
+        self._strengths = np.maximum(strengths, 1e-6)
         self._vertical, self._horizontal = vertical, horizontal
         self.phases = starts
         self._velocity = np.zeros_like(starts)
@@ -114,7 +120,7 @@ class _Descent:
         shares = weakness**order
         pull = shares / shares.sum(axis=(0, 1)) * weakness * field.conj()
         back = self._vertical.T @ (pull.transpose(0, 2, 1) @ self._horizontal).transpose(1, 0, 2)
-        step = _STEP * self.phases[0].size / order
+        step = _STEP * self.phases[0].size / order / self._strengths
         self._velocity = _MOMENTUM * self._velocity + step * (multipliers * back).imag
         self.phases = self.phases + self._velocity
 
@@ -144,7 +150,7 @@ def _starts(cell: _Cell, count: int) -> Floats:
 def _cell_phases(cell: _Cell, order: float) -> Floats:
     if cell.beamwidths.max() <= _PLAIN_BEAMWIDTHS:
         return cell.chirp(0, 0)
-    descent = _Descent(*cell.factors(), _starts(cell, min(8, 1 + 512 // cell.panel.size)))
+    descent = Descent(*cell.factors(), _starts(cell, min(8, 1 + 512 // cell.panel.size)))
     descent.settle(order)
     return np.asarray(descent.phases[descent.best()])
 
@@ -153,7 +159,7 @@ def _face_phases(cell: _Cell) -> Floats:
     """The stage-0 beam. It has no gain to spare, so it is judged as 3-bit shifters make it."""
     # Symmetry usually wins, but it forces nulls on very small or widely spaced arrays.
     candidates = np.array([_symmetric_phases(cell), _cell_phases(cell, _FACE_ORDER)])
-    return np.asarray(candidates[_Descent(*cell.factors(), _nearest_states(candidates)).best()])
+    return np.asarray(candidates[Descent(*cell.factors(), _nearest_states(candidates)).best()])
 
 
 def _symmetric_phases(cell: _Cell) -> Floats:
@@ -163,12 +169,12 @@ def _symmetric_phases(cell: _Cell) -> Floats:
     rows, columns = (points // 2 for points in horizontal.shape[:2])
     quadrant = vertical[rows:] @ up, horizontal[rows:, columns:] @ across
     starts = _starts(cell, min(64, 2 + 10_000 // cell.panel.size))
-    descent = _Descent(*quadrant, starts[:, : up.shape[1], : across.shape[1]])
+    descent = Descent(*quadrant, starts[:, : up.shape[1], : across.shape[1]])
     descent.settle(_FACE_ORDER)
     _round_gradually(descent)
 
     states = descent.phases[[descent.best()]]
-    polish = _Descent(*quadrant, states)
+    polish = Descent(*quadrant, states)
     for _ in range(_ITERATIONS):
         polish.step(_FACE_ORDER)
         polish.phases = np.clip(polish.phases, states - _SLACK, states + _SLACK)
@@ -185,7 +191,7 @@ def _mirror(elements: int) -> Floats:
     return np.eye((elements + 1) // 2)[np.minimum(index, index[::-1])]
 
 
-def _round_gradually(descent: _Descent) -> None:
+def _round_gradually(descent: Descent) -> None:
     """Fix the phases on 3-bit states, nearest first, while the rest make up for the error."""
     fixed = np.zeros(descent.phases.shape, dtype=bool)
     for reach in np.linspace(0, 1, _ITERATIONS) ** 3 * _THREE_BIT_STEP / 2:

@@ -11,11 +11,16 @@ class BeamTree:
     """`rows` by `columns` narrow beams, each a power of two.
 
     Beams count from 1, row by row. The tree splits elevation first, then alternates for as long
-    as both axes can be split.
+    as both axes can be split. A `flat` list is one row of any length, with no stage above it.
     """
 
     rows: int
     columns: int
+    flat: bool = False
+
+    @classmethod
+    def of_list(cls, count: int) -> "BeamTree":
+        return cls(1, count, flat=count > 1)
 
     @classmethod
     def for_panel(cls, panel: Panel, beams_per_axis: int | None = None) -> "BeamTree":
@@ -29,7 +34,7 @@ class BeamTree:
     @cached_property
     def shapes(self) -> tuple[tuple[int, int], ...]:
         """Rows and columns of beams at each stage."""
-        rows = columns = 1
+        rows, columns = 1, self.columns if self.flat else 1
         shapes = [(rows, columns)]
         while (rows, columns) != (self.rows, self.columns):
             if rows < self.rows and (rows <= columns or columns == self.columns):

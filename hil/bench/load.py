@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -12,11 +12,12 @@ import msgspec
 from msgspec import inspect
 
 from hil.array.interface import NODES
+from hil.bench.array_schema import SHAPE_KEYS, TABLE_KEYS, ArraySettings, fit_to_table
 from hil.bench.schema import BENCH_VERSION, Bench
 from hil.bench.tidy import plain, tidy_table
 from hil.errors import InputError
 from hil.files.text import read_text
-from hil.limits import MAX_BENCH_BYTES
+from hil.limits import MAX_AXIS_ELEMENTS, MAX_BENCH_BYTES
 
 BenchSource = Bench | Mapping[str, Any] | str | os.PathLike[str] | None
 
@@ -39,12 +40,50 @@ def load_bench(source: BenchSource = None, overrides: Mapping[str, Any] | None =
     if not overrides:
         return bench
     tables = bench_tables(bench)
+    touched: dict[str, dict[str, bool]] = {node: {} for node in NODES}
     for key, value in overrides.items():
         parts = [part.strip() for part in key.split(".")]
         parts[:2] = map(plain, parts[:2])  # deeper ones may be a user's own options
         for root in [tables[node] for node in NODES] if parts[0] in _SHARED_TABLES else [tables]:
             _assign(root, parts, value)
-    return _convert(tables, f"The override of {', '.join(overrides)}", Path.cwd())
+        for node in NODES:
+            own = parts[0] == node
+            if parts[own : own + 1] == ["array"] and len(parts) > own + 1:
+                touched[node][plain(parts[own + 1])] = own
+    yielding = {
+        f"{node}.array.{key}"
+        for node in NODES
+        for key in _make_way(tables.get(node), bench.node(node).array, touched[node])
+    }
+    return _convert(tables, f"The override of {', '.join(overrides)}", Path.cwd(), yielding)
+
+
+def _make_way(node: object, before: ArraySettings, touched: Mapping[str, bool]) -> set[str]:
+    """Clear what overrides of `responses` or `beams` outdate, and return the keys that yield.
+
+    `touched` has the overridden keys of the node's array: True for those set for it alone.
+    """
+    array = node.get("array") if isinstance(node, dict) else None
+    if not isinstance(array, dict):
+        return set()
+    untouched = set(SHAPE_KEYS) - set(touched)
+    if changed := [key for key in TABLE_KEYS if key in touched]:
+        stale = {"ny", "nz"} if before.table and not array.get("responses") else set()
+        if any(array.get(key) for key in changed):
+            stale |= {*TABLE_KEYS, "scan_deg"} if array.get("beams") else {"beams"}
+            # Four faces were the default, or the old table's.
+            stale |= {"faces"} if before.faces == 4 or before.table else set()
+        elif not any(getattr(before, key) for key in changed):
+            stale = set()
+        else:
+            stale |= {"faces", "scan_deg", "ny", "nz"}
+        if "responses" in changed and array.get("responses"):
+            stale.discard("scan_deg")
+        for key in stale - set(touched):
+            array.pop(key, None)
+    if array.get("beams"):
+        return untouched | {k for k in ("ny", "nz") if touched.get("beams") or not touched.get(k)}
+    return untouched
 
 
 def bench_tables(bench: Bench) -> dict[str, Any]:
@@ -87,7 +126,9 @@ def _top_level() -> tuple[inspect.StructType, dict[str, inspect.Type]]:
     return struct, {f.name: f.type for f in node.fields if f.name in _SHARED_TABLES} | types
 
 
-def _convert(source: Mapping[str, Any], origin: str, folder: Path) -> Bench:
+def _convert(
+    source: Mapping[str, Any], origin: str, folder: Path, yielding: Collection[str] = ()
+) -> Bench:
     struct, types = _top_level()
     version = source.get("version", BENCH_VERSION)
     if isinstance(version, int) and version != BENCH_VERSION:
@@ -97,11 +138,36 @@ def _convert(source: Mapping[str, Any], origin: str, folder: Path) -> Bench:
         )
     inherited: set[str] = set()
     try:
-        tables = tidy_table(source, types, "", folder, struct)
+        tables: dict[str, Any] = tidy_table(source, types, "", folder, struct)
         inherited = _share(tables)
+        for node in NODES:
+            _fit(tables[node]["array"], f"{node}.array", inherited, yielding)
         return msgspec.convert(tables, Bench, dec_hook=_to_path)
     except (ValueError, RecursionError, msgspec.ValidationError) as error:
         raise InputError(f"{origin}: {_explain(str(error), inherited)}.") from error
+
+
+def _fit(array: object, key: str, inherited: set[str], yielding: Collection[str]) -> None:
+    """A node's own table of responses or beams outranks the array that it would inherit."""
+    if not isinstance(array, dict):
+        return
+    for name in ("ny", "nz"):
+        grid = not any(map(array.get, TABLE_KEYS))
+        if grid and isinstance(array.get(name), int) and array[name] > MAX_AXIS_ELEMENTS:
+            raise ValueError(f"Expected int <= {MAX_AXIS_ELEMENTS} - at `$.{key}.{name}`")
+    shared = {name for name in array if f"{key}.{name}" in inherited}
+    soft = {name for name in SHAPE_KEYS if f"{key}.{name}" in yielding}
+    if any(array.get(name) and name not in shared for name in TABLE_KEYS):
+        for name in shared & {*TABLE_KEYS, *["scan_deg"] * ("responses" in shared)}:
+            del array[name]
+        # No override is ever inherited, so this tells a file's keys from overridden ones.
+        soft |= shared | ({"ny", "nz"} if array.get("beams") and not yielding else set())
+    elif array.get("beams"):
+        soft |= shared & {"ny", "nz"}
+    try:
+        fit_to_table(array, soft)
+    except ValueError as error:
+        raise ValueError(f"{error} - at `$.{key}`") from error
 
 
 def _share(tables: dict[str, Any]) -> set[str]:

@@ -4,6 +4,8 @@ from typing import Any
 
 import tomli_w
 
+from hil.array.interface import NODES
+from hil.bench.array_schema import SHAPE_KEYS
 from hil.bench.load import bench_tables
 from hil.bench.schema import BENCH_VERSION, Bench
 
@@ -11,6 +13,9 @@ from hil.bench.schema import BENCH_VERSION, Bench
 def bench_text(bench: Bench) -> str:
     """TOML that loads to the same bench, with most defaults left out."""
     changed = _changes(bench_tables(bench), bench_tables(Bench()))
+    for node in NODES:
+        if (array := bench.node(node).array).table:  # which has other defaults
+            changed[node]["array"] |= {key: getattr(array, key) for key in SHAPE_KEYS}
     return tomli_w.dumps({"version": BENCH_VERSION, **changed})
 
 

@@ -9,18 +9,18 @@ from msgspec import Meta, field
 
 from hil.array.interface import NODES, Mode, Node
 from hil.beams.aperture import Aperture
+from hil.beams.from_responses import tree_for
 from hil.beams.geometry import Panel
 from hil.beams.tree import BeamTree
+from hil.bench.array_schema import ArraySettings as ArraySettings
 from hil.bench.board_schema import BoardSettings, PartSettings, WiringSettings
 from hil.bench.radio_schema import Adar1000Settings, FrontendSettings, PilotSettings, RadioSettings
-from hil.bench.section import CodeName, Face, Options, Section
+from hil.bench.section import CodeName, Options, Section
 from hil.bench.sim_schema import Direction, SimSettings
 from hil.bench.training_schema import TrackingSettings, TrainingSettings
 from hil.limits import (
-    MAX_AXIS_ELEMENTS,
     MAX_BEAMS_PER_AXIS,
     MAX_CODEBOOK_WEIGHTS,
-    MAX_FACE_ELEMENTS,
     MAX_SLOTS,
 )
 
@@ -28,44 +28,12 @@ BENCH_VERSION = 1
 
 Backend = Literal["sim", "emulated", "hardware"]
 Design = Literal["paper", "inverse", "phase-only"]
-Elements = Annotated[int, Meta(ge=1, le=MAX_AXIS_ELEMENTS)]
-Bits = Annotated[int, Meta(ge=1, le=16)]
 
 
 def check_address(address: str) -> None:
     match = re.fullmatch(r"tcp://([\w.*-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", address, re.ASCII)
     if not match or not 0 < int(match[2]) < 2**16:
         raise ValueError(f'{address!r} is not an address. Write it as "tcp://127.0.0.1:5601"')
-
-
-class ArraySettings(Section, frozen=True, kw_only=True):
-    ny: Elements = 8
-    nz: Elements = 8
-    spacing_wavelengths: Annotated[float, Meta(ge=0.1, le=1)] = 0.5
-    faces: Face = 4
-    rf_chains: Annotated[int, Meta(ge=1, le=4)] = 4
-    phase_bits: Bits | None = None
-    amplitude_control: bool = True
-    attenuator_bits: Annotated[int, Meta(ge=1, le=10)] | None = None
-    attenuator_step_db: Annotated[float, Meta(gt=0, le=60)] = 0.5
-    state_table: Path | None = None
-
-    def __post_init__(self) -> None:
-        if self.ny * self.nz > MAX_FACE_ELEMENTS:
-            raise ValueError(f"ny times nz is over the limit of {MAX_FACE_ELEMENTS}. Lower them")
-        if 1 < self.rf_chains < self.faces:
-            raise ValueError(f"set rf_chains to 1 (a face switch) or {self.faces} (one a face)")
-        if self.attenuator_bits and not self.amplitude_control:
-            raise ValueError("attenuator_bits contradicts amplitude_control = false. Keep one")
-
-    @property
-    def panel(self) -> Panel:
-        return Panel(self.ny, self.nz, self.spacing_wavelengths)
-
-    @property
-    def chains(self) -> int:
-        """The RF chains that have a face to serve."""
-        return min(self.rf_chains, self.faces)
 
 
 class CodebookSettings(Section, frozen=True, kw_only=True):
@@ -136,6 +104,11 @@ class NodeSettings(Section, frozen=True, kw_only=True):
         kinds = [name for name in ("boards", "adar1000", "driver") if getattr(self, name)]
         if len(kinds) > 1:
             raise ValueError(f"{' and '.join(kinds)} each steer the array. Keep one")
+        if self.array.beams and (self.boards or self.adar1000):
+            raise ValueError(
+                f"{kinds[0]} set weights, and array.beams has fixed beams. "
+                "Drop one, or give the kit's own class in driver"
+            )
 
     @property
     def names_hardware(self) -> bool:
@@ -162,6 +135,10 @@ class Bench(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.alice.address and self.alice.address == self.bob.address:
             raise ValueError("alice.address and bob.address are the same. Give each its own port")
+        if self.codebook.design in ("paper", "inverse") and all(
+            self.node(node).array.table for node in NODES
+        ):
+            raise ValueError("this codebook.design needs a regular grid. Drop the key")
         for node in NODES:
             if self.tree(node).narrow_beams * self.panel(node).size > MAX_CODEBOOK_WEIGHTS:
                 raise ValueError(
@@ -169,7 +146,7 @@ class Bench(Section, frozen=True, kw_only=True):
                     "Lower codebook.beams_per_axis"
                 )
 
-        if self.training.strategy == "exhaustive":
+        if self.training.strategy == "exhaustive" and not self.codebook.file:
             pairs = math.prod(self.tree(n).narrow_beams * self.node(n).array.faces for n in NODES)
             if pairs // self.bob.array.chains > MAX_SLOTS:
                 raise ValueError(
@@ -184,10 +161,18 @@ class Bench(Section, frozen=True, kw_only=True):
         return self.node(node).array.panel
 
     def aperture(self, node: Node, face: int = 1, mode: Mode = "rx") -> Aperture:
-        return self.panel(node)
+        """What one face's elements hear. `panel` says that of a regular grid only."""
+        return self.node(node).array.apertures[face, mode]
 
     def tree(self, node: Node) -> BeamTree:
-        return BeamTree.for_panel(self.panel(node), self.codebook.beams_per_axis)
+        """Of the designed codebook. One from `codebook.file` may be flat, and has its own."""
+        array = self.node(node).array
+        if array.beams:
+            return BeamTree.of_list(array.ny)
+        if array.responses:
+            apertures = tuple(dict.fromkeys(array.apertures.values()))
+            return tree_for(apertures, self.codebook.beams_per_axis)
+        return BeamTree.for_panel(array.panel, self.codebook.beams_per_axis)
 
     @property
     def design(self) -> Design:

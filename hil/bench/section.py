@@ -10,6 +10,8 @@ Degrees = Annotated[float, Meta(ge=-1e6, le=1e6)]
 Face = Annotated[int, Meta(ge=1, le=4)]
 # "module:Name", where the module may be a file beside the bench file.
 CodeName = Annotated[str, Meta(min_length=1, extra={"code": True})]
+# A path where the key may be a table too, which msgspec cannot join with Path.
+PathText = Annotated[str, Meta(extra={"path": True})]
 # Passed on to a user's own code.
 Options = dict[str, Any]
 

@@ -16,9 +16,11 @@ def tidy(value: object, expected: inspect.Type, key: str, folder: Path) -> objec
         case _, None:
             return None
         case inspect.UnionType(types=options), _:
-            return tidy(value, _without_none(options), key, folder)
+            return tidy(value, _option_for(value, options), key, folder)
         case inspect.Metadata(extra={"code": True}), str(text):
             return _code_name(text.strip(), folder)
+        case inspect.Metadata(extra={"path": True}), str() | Path():
+            return str(_path(str(value), key, folder))
         case inspect.Metadata(type=inner), _:
             return tidy(value, inner, key, folder)
         case inspect.StructType(), Mapping():
@@ -70,8 +72,11 @@ def _field_types(struct: inspect.StructType) -> dict[str, inspect.Type]:
     return {field.encode_name: field.type for field in struct.fields}
 
 
-def _without_none(options: tuple[inspect.Type, ...]) -> inspect.Type:
+def _option_for(value: object, options: tuple[inspect.Type, ...]) -> inspect.Type:
     given = [option for option in options if not isinstance(option, inspect.NoneType)]
+    if len(given) > 1:
+        is_table = isinstance(value, Mapping)
+        given = [option for option in given if isinstance(option, inspect.StructType) == is_table]
     return given[0] if len(given) == 1 else inspect.AnyType()
 
 

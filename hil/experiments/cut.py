@@ -9,10 +9,10 @@ from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
 from hil.array.interface import Mode, Node, power_of
+from hil.beams.aperture import Aperture
 from hil.beams.geometry import (
     FACE_HALF_WIDTH_DEG,
     Floats,
-    Panel,
     Weights,
     face_azimuth_deg,
     in_sector,
@@ -108,7 +108,7 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    panel: Panel
+    panel: Aperture
     setup: Setup
     traces: list[Trace]
 

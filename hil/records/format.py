@@ -21,11 +21,20 @@ def codebook_file(node: Node) -> str:
     return f"codebook-{node}.npz"
 
 
-class NodeHeader(Struct, frozen=True):
+def aperture_file(node: Node) -> str:
+    """For an array that is no grid. Bob's is left out when it is Alice's too."""
+    return f"aperture-{node}.npz"
+
+
+class NodeHeader(Struct, frozen=True, omit_defaults=True):
+    """Fixed beams need no codebook file. A `flat` codebook is one row of beams."""
+
     capabilities: Capabilities
     spacing_wavelengths: float
     beam_rows: int
     beam_columns: int
+    array: Literal["grid", "responses", "beams"] = "grid"
+    flat: bool = False
 
 
 class CalibrationUsed(Struct, frozen=True):

@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -10,7 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 
 from hil.array.interface import NODES, Node, peer_of
+from hil.beams.aperture import Apertures
 from hil.beams.codebook import Codebook
+from hil.beams.codebook_file import DEFAULT, UNREADABLE
 from hil.beams.geometry import Panel, to_db, unpack
 from hil.beams.tree import BeamTree
 from hil.errors import InputError
@@ -18,6 +20,7 @@ from hil.files.tables import csv_text
 from hil.files.text import read_bytes, read_versioned, write_bytes
 from hil.limits import MAX_CODEBOOK_WEIGHTS, MAX_FACE_ELEMENTS, MAX_MESSAGE_BYTES
 from hil.records import format as stored
+from hil.records.apertures import load_apertures
 from hil.training.detection import snr_db
 from hil.training.probes import Beam, CustomBeam, Decision, End, Measurement, Probe, Setting
 
@@ -26,6 +29,7 @@ T = TypeVar("T")
 _CSV_COLUMNS = (
     *("slot", "time_s", "sender", "sent_faces", "sent_stage", "sent_beam", "sent_drive_db"),
     *("receiver", "face", "stage", "beam", "power_db", "noise_db", "snr_db", "searched_bins"),
+    "averages",
 )
 
 
@@ -120,18 +124,38 @@ class Run:
 
     def _end(self, node: Node) -> End:
         panel, header = self._panel(node), self.header.nodes[node]
-        tree, capabilities = BeamTree(header.beam_rows, header.beam_columns), header.capabilities
+        tree, capabilities = (
+            BeamTree(header.beam_rows, header.beam_columns, header.flat),
+            header.capabilities,
+        )
         if not (
-            all(count > 0 and count.bit_count() == 1 for count in (tree.rows, tree.columns))
+            all(
+                count > 0 and (tree.flat or count.bit_count() == 1)
+                for count in (tree.rows, tree.columns)
+            )
             and 0 < panel.size <= MAX_FACE_ELEMENTS
             and tree.narrow_beams * panel.size <= MAX_CODEBOOK_WEIGHTS
             and 1 <= capabilities.rf_chains <= capabilities.faces <= 4
         ):
             raise self._damaged(stored.HEADER_FILE, f"{node}'s array is impossible")
-        path = self.folder / stored.codebook_file(node)
-        if not path.exists():
-            path = self.folder / stored.codebook_file("alice")
-        return End(Codebook.load(path, panel, tree), capabilities)
+        apertures: Apertures = {DEFAULT: panel}
+        if header.array != "grid":
+            path = self._file(stored.aperture_file, node)
+            try:
+                apertures = load_apertures(path, panel.shape, capabilities.faces)
+                if header.array == "beams":
+                    return End(Codebook.of_fixed(apertures), capabilities)
+            except (*UNREADABLE, KeyError, TypeError) as error:
+                raise self._damaged(path.name, error) from error
+        path = self._file(stored.codebook_file, node)
+        codebook = Codebook.load(path, apertures, tree)
+        if codebook.tree != tree:
+            raise self._damaged(path.name, "it is not the codebook that ran")
+        return End(codebook, capabilities)
+
+    def _file(self, name: Callable[[Node], str], node: Node) -> Path:
+        own = self.folder / name(node)
+        return own if own.exists() else self.folder / name("alice")
 
     def _lines(self) -> Iterator[tuple[int, stored.AnyLine]]:
         path = self.folder / stored.EVENTS_FILE
@@ -176,13 +200,27 @@ class Run:
         for slot, (time_s, m) in enumerate(timed, 1):
             sender, send, receive = m.probe
             faces = " ".join(str(beam.face) for beam in send)
-            sent = slot, time_s, sender, faces, *_place(send[0]), float(to_db(sum(m.drives)))
-            for beam, power, noise, bins in zip(
-                receive, m.powers, m.noises, m.searched_bins, strict=True
+            sent = (
+                slot,
+                time_s,
+                sender,
+                faces,
+                *self._place(sender, send[0]),
+                float(to_db(sum(m.drives))),
+            )
+            for beam, power, noise, bins, averages in zip(
+                receive,
+                m.powers,
+                m.noises,
+                m.searched_bins,
+                m.averages or [1] * len(receive),
+                strict=True,
             ):
                 levels_db = *to_db([power, noise]).tolist(), snr_db(power, noise)
-                yield *sent, peer_of(sender), beam.face, *_place(beam), *levels_db, bins
+                read = peer_of(sender), beam.face, *self._place(peer_of(sender), beam)
+                yield *sent, *read, *levels_db, bins, averages
 
-
-def _place(beam: Beam | CustomBeam) -> tuple[object, object]:
-    return (beam.stage, beam.number) if isinstance(beam, Beam) else ("", "")
+    def _place(self, node: Node, beam: Beam | CustomBeam) -> tuple[object, object]:
+        if isinstance(beam, CustomBeam):
+            return "", ""
+        return beam.stage, self.ends[node].codebook.label(beam.face, beam.number)

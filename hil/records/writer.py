@@ -17,12 +17,14 @@ import msgspec
 
 from hil import __version__
 from hil.array.interface import Node, peer_of
-from hil.beams.geometry import pack
+from hil.beams.fixed import FixedBeams
+from hil.beams.geometry import Panel, pack
 from hil.bench.load import bench_tables
-from hil.bench.schema import Bench
+from hil.bench.schema import ArraySettings, Bench
 from hil.errors import HilError
 from hil.files.text import cannot_write, read_bytes, write_bytes, write_json
 from hil.records import format as stored
+from hil.records.apertures import save_apertures
 from hil.records.iq import IqRecording
 from hil.training.probes import Beam, Decision, End, Measurement, Setting
 
@@ -153,10 +155,14 @@ def start_run(
     now = datetime.now(UTC)
     name = f"{now:%Y%m%d-%H%M%S}-{kind}-{secrets.token_hex(3)}"
     folder = (bench.records.folder or Path("runs")).absolute() / name
-    alice, bob = ends["alice"].codebook, ends["bob"].codebook
-    alice.save(folder / stored.codebook_file("alice"))
-    if bob is not alice:
-        bob.save(folder / stored.codebook_file("bob"))
+    nodes = {node: _node_header(end, bench.node(node).array) for node, end in ends.items()}
+    for node, end in ends.items():
+        if node == "bob" and end.codebook is ends["alice"].codebook:
+            continue
+        if nodes[node].array != "beams":
+            end.codebook.save(folder / stored.codebook_file(node))
+        if nodes[node].array != "grid":
+            save_apertures(folder / stored.aperture_file(node), end)
     releases = {f"qupa-hil at {node}": release for node, release in (node_releases or {}).items()}
     header = stored.Header(
         kind=kind,
@@ -165,7 +171,7 @@ def start_run(
         seed=bench.sim.seed,
         backend=backend,
         versions=_versions(with_drivers=backend != "sim") | releases,
-        nodes={node: _node_header(end) for node, end in ends.items()},
+        nodes=nodes,
         calibration=_copy_calibration(bench, folder),
         bench=bench_tables(bench),
     )
@@ -173,10 +179,17 @@ def start_run(
     return RunWriter(folder)
 
 
-def _node_header(end: End) -> stored.NodeHeader:
-    tree = end.codebook.tree
-    spacing = end.codebook.panel.spacing_wavelengths
-    return stored.NodeHeader(end.capabilities, spacing, tree.rows, tree.columns)
+def _node_header(end: End, array: ArraySettings) -> stored.NodeHeader:
+    tree, panel = end.codebook.tree, end.codebook.panel
+    grid = isinstance(panel, Panel)
+    return stored.NodeHeader(
+        end.capabilities,
+        (panel if isinstance(panel, Panel) else array).spacing_wavelengths,
+        tree.rows,
+        tree.columns,
+        "grid" if grid else "beams" if isinstance(panel, FixedBeams) else "responses",
+        tree.flat,
+    )
 
 
 def _copy_calibration(bench: Bench, folder: Path) -> list[stored.CalibrationUsed]:

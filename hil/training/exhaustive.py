@@ -11,25 +11,27 @@ from hil.training.probes import End, Outcome, Probe
 
 def exhaustive_slots(ends: Mapping[Node, End]) -> int:
     alice, bob = ends["alice"], ends["bob"]
-    sent = len(alice.faces) * alice.codebook.tree.narrow_beams
-    return sent * len(bob.on_every_face(0, 1)) * bob.codebook.tree.narrow_beams
+    counts = [bob.narrow_count(face) for face in bob.faces]
+    # Beams of one number share a slot, as far as the chains allow.
+    receives = sum(sorted(counts, reverse=True)[:: bob.capabilities.rf_chains])
+    return sum(map(alice.narrow_count, alice.faces)) * receives
 
 
 def exhaustive(prober: Prober, settings: TrainingSettings) -> Outcome:
     alice, bob = prober.ends["alice"], prober.ends["bob"]
     receives = [
         setting
-        for number in range(1, bob.codebook.tree.narrow_beams + 1)
+        for number in range(1, max(map(bob.narrow_count, bob.faces)) + 1)
         for setting in bob.on_every_face(bob.codebook.tree.depth, number)
     ]
     winners = []
     for face in alice.faces:
-        for number in range(1, alice.codebook.tree.narrow_beams + 1):
+        for number in range(1, alice.narrow_count(face) + 1):
             sent = alice.narrow(face, number)
             readings = peaks(prober.measure(Probe("alice", (sent,), each) for each in receives))
             winners.append((max(readings), sent))
     best, sent = max(winners)
-    pairs = len(winners) * len(bob.faces) * bob.codebook.tree.narrow_beams
+    pairs = len(winners) * sum(map(len, receives))
     prober.explain("alice", sent, f"strongest of {pairs} pairs")
     prober.explain("bob", best.beam, f"strongest of {pairs} pairs")
     return Outcome(linked=best.is_pilot(pairs), alice=sent, bob=best.beam, snr_db=best.snr_db)

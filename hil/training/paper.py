@@ -1,15 +1,29 @@
 """Phase 1 and Phase 2 as published."""
 
 import math
+from collections.abc import Mapping
 
 from hil.array.interface import Node, peer_of
 from hil.bench.training_schema import TrainingSettings
+from hil.errors import InputError
 from hil.training.detection import Peak, peaks
 from hil.training.prober import Prober
-from hil.training.probes import Beam, Outcome, Probe, Setting
+from hil.training.probes import Beam, End, Outcome, Probe, Setting
+
+
+def check_hierarchy(ends: Mapping[Node, End]) -> None:
+    for node, end in ends.items():
+        if any(end.codebook.on(face).tree.flat for face in end.faces):
+            kind = "a flat codebook.file" if end.codebook.panel.takes_weights else "fixed beams"
+            raise InputError(
+                f"The paper strategy descends a binary hierarchy of beams, and {node} has {kind}. "
+                'Set training.strategy to "adaptive" or "exhaustive".'
+            )
 
 
 def paper(prober: Prober, settings: TrainingSettings) -> Outcome:
+    check_hierarchy(prober.ends)
+
     def choose(node: Node, sends: list[Setting], receives: list[Setting]) -> Peak:
         return _strongest(prober, node, sends, receives, settings.repeats)
 

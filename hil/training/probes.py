@@ -114,9 +114,15 @@ class End:
     def narrow(self, face: int, number: int) -> Beam:
         return Beam(face, self.codebook.tree.depth, number)
 
+    def narrow_count(self, face: int) -> int:
+        """Fixed beams may differ in number from face to face."""
+        return self.codebook.on(face).tree.narrow_beams
+
     def on_every_face(self, stage: int, number: int) -> list[Setting]:
-        """This beam on all faces, in as few settings as the RF chains allow."""
+        """This beam on all faces that have it, in as few settings as the RF chains allow."""
         beams = tuple(Beam(face, stage, number) for face in self.faces)
+        if self.codebook.others:
+            beams = tuple(beam for beam in beams if number <= self.narrow_count(beam.face))
         chains = self.capabilities.rf_chains
         return [beams[first : first + chains] for first in range(0, len(beams), chains)]
 

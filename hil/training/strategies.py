@@ -27,7 +27,7 @@ def run_strategy(strategy: Strategy, prober: Prober, settings: TrainingSettings)
             isinstance(beam, Beam)
             and beam.face in end.faces
             and beam.stage == tree.depth
-            and 1 <= beam.number <= tree.narrow_beams
+            and 1 <= beam.number <= end.narrow_count(beam.face)
         ):
             raise InputError(
                 f"The strategy chose {beam!r} for {node}. "
