@@ -33,6 +33,8 @@ class Capabilities(msgspec.Struct, frozen=True, kw_only=True):
     power_limit: PowerLimit = "per-element"
     # Device name to serial number or firmware; stored in run records and calibrations.
     devices: dict[str, str] = {}
+    # False where only the codebook's own beams can be asked for, as on a measured channel.
+    takes_weights: bool = True
 
 
 class Capture(msgspec.Struct, frozen=True):

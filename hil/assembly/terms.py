@@ -10,6 +10,7 @@ import msgspec
 from hil.array.interface import NODES, Node
 from hil.assembly.carrier import carrier_hz
 from hil.bench.schema import Bench
+from hil.records.format import EVENTS_FILE
 
 _GEOMETRY = ("ny", "nz", "faces", "spacing_wavelengths", "scan_deg")
 _HARDWARE = ("array", "frontend", "part", "wiring", "radios", "boards", "adar1000", "options")
@@ -64,6 +65,8 @@ _ABSENT = "a file that is not here"
 
 
 def _digest(path: Path) -> str:
+    if path.is_dir():  # a run's record, whose readings are its events
+        path = path / EVENTS_FILE
     if not path.is_file():
         return _ABSENT
     with path.open("rb") as file:

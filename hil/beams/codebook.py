@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -43,7 +43,8 @@ class Codebook:
         books = {}
         for key, panel in apertures.items():
             own = stages.get(key, stages[DEFAULT])
-            shape = tree if len(own) > 1 else BeamTree.of_list(len(own[0]))
+            fits = (len(own), len(own[-1])) == (tree.depth + 1, tree.narrow_beams)
+            shape = tree if fits else BeamTree.of_list(len(own[0]))
             books[key] = made.setdefault((panel, id(own)), cls(panel, shape, own))
         first = books[DEFAULT]
         others = {key: book for key, book in books.items() if book is not first}
@@ -60,6 +61,18 @@ class Codebook:
     def on(self, face: int, mode: str = "rx") -> "Codebook":
         """The codebook of one face as it sends ("tx") or receives."""
         return self.others.get((face, mode), self)
+
+    def flat(self) -> "Codebook":
+        """The narrow beams alone, as stage 0."""
+        if not self.tree.depth:
+            return self
+        books = {DEFAULT: self, **self.others}
+        narrow = {id(book.stages): book.stages[-1:] for book in books.values()}
+        return self.of(
+            {key: book.panel for key, book in books.items()},
+            replace(self.tree, flat=True),
+            {key: narrow[id(book.stages)] for key, book in books.items()},
+        )
 
     def label(self, face: int, number: int) -> int:
         """The user's own number for a beam. `number` counts from 1."""
@@ -99,7 +112,7 @@ class Codebook:
         panel, tree, narrow = self.panel, self.tree, self.stages[-1]
         if isinstance(panel, FixedBeams):
             return panel.azimuths_deg, panel.elevations_deg, [True] * len(narrow)
-        if tree.flat:
+        if len(narrow).bit_count() > 1:
             return np.empty(0), np.empty(0), [False] * len(narrow)
         if isinstance(panel, Panel):
             across, up = narrow_directions_deg(tree)

@@ -11,7 +11,7 @@ class BeamTree:
     """`rows` by `columns` narrow beams, each a power of two.
 
     Beams count from 1, row by row. The tree splits elevation first, then alternates for as long
-    as both axes can be split. A `flat` list is one row of any length, with no stage above it.
+    as both axes can be split. A `flat` one has no wide beams, and may be of any size.
     """
 
     rows: int
@@ -34,7 +34,7 @@ class BeamTree:
     @cached_property
     def shapes(self) -> tuple[tuple[int, int], ...]:
         """Rows and columns of beams at each stage."""
-        rows, columns = 1, self.columns if self.flat else 1
+        rows, columns = (self.rows, self.columns) if self.flat else (1, 1)
         shapes = [(rows, columns)]
         while (rows, columns) != (self.rows, self.columns):
             if rows < self.rows and (rows <= columns or columns == self.columns):

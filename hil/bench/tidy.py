@@ -2,10 +2,13 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from msgspec import inspect
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def tidy(value: object, expected: inspect.Type, key: str, folder: Path) -> object:
@@ -21,10 +24,21 @@ def tidy(value: object, expected: inspect.Type, key: str, folder: Path) -> objec
             return _code_name(text.strip(), folder)
         case inspect.Metadata(extra={"path": True}), str() | Path():
             return str(_path(str(value), key, folder))
+        case inspect.Metadata(extra={"file_or": names}), str() | Path():
+            if Path(str(value).strip()).suffix:
+                return str(_path(str(value), key, folder))
+            return _nearest(
+                str(value), names, f"{key} cannot be {value!r}, nor is that a .csv file"
+            )
         case inspect.Metadata(type=inner), _:
             return tidy(value, inner, key, folder)
         case inspect.StructType(), Mapping():
             return tidy_table(value, _field_types(expected), key, folder, expected)
+        case inspect.IntType() | inspect.FloatType(), str(text) if _NUMBER.fullmatch(text.strip()):
+            whole = text.strip().lstrip("+-").isdigit()  # a long seed must keep its digits
+            return tidy(int(text) if whole else float(text), expected, key, folder)
+        case inspect.BoolType(), str(text) if plain(text) in ("true", "false"):
+            return plain(text) == "true"
         case inspect.LiteralType(values=options), str(text):
             return _nearest(text, map(str, options), f"{key} cannot be {text!r}")
         case inspect.CustomType(), str() | Path():

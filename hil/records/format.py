@@ -27,7 +27,7 @@ def aperture_file(node: Node) -> str:
 
 
 class NodeHeader(Struct, frozen=True, omit_defaults=True):
-    """Fixed beams need no codebook file. A `flat` codebook is one row of beams."""
+    """Fixed beams need no codebook file. A `flat` codebook has no wide beams."""
 
     capabilities: Capabilities
     spacing_wavelengths: float

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from hil.training.probes import Beam, Measurement
 
-_FALSE_LINK_CHANCE = 1e-4
+FALSE_LINK_CHANCE = 1e-4
 # The floor is itself an estimate; no detector here averages fewer bins than this.
-_NOISE_BINS = 64
+NOISE_BINS = 64
 
 
 class Peak(NamedTuple):
@@ -27,14 +27,14 @@ class Peak(NamedTuple):
 
     def is_pilot(self, looks: int) -> bool:
         """Whether noise alone is most unlikely to give this as the best of `looks` readings."""
-        chance = _FALSE_LINK_CHANCE / (looks * self.searched_bins)
+        chance = FALSE_LINK_CHANCE / (looks * self.searched_bins)
         return bool(self.power > self.noise * _threshold(chance, self.averages))
 
 
 @lru_cache(maxsize=1024)
 def _threshold(chance: float, averages: int) -> float:
     """The ratio of power to floor that noise exceeds with this chance: an F test."""
-    floor_samples = max(_NOISE_BINS, averages)
+    floor_samples = max(NOISE_BINS, averages)
     if averages == 1:
         return float(floor_samples * (chance ** (-1 / floor_samples) - 1))
     from scipy.special import betaincinv
