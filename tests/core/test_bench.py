@@ -87,7 +87,7 @@ def test_files_as_people_save_them(saved):
         ("[[bob.radios]]\nurl = 'x'", r"bob\.radios\[0\]\.url .* Did you mean uri"),
         ("[codebook]\ndesign = 'papr'", r"codebook\.design cannot be 'papr'\. Did you mean paper"),
         ("[array]\nny = 100000", r": array\.ny: expected int <= 128"),
-        ("[bob.array]\nny = '8'", r"bob\.array\.ny: expected int, got str"),
+        ("[bob.array]\nny = 'eight'", r"bob\.array\.ny: expected int, got str"),
         ("[array]\nny = 128\nnz = 128", "limit of 4096"),
         ("[array]\nny = 64\nnz = 64\n[codebook]\nbeams_per_axis = 128", "beams_per_axis"),
         ("[array]\nny = 64\nnz = 64\n[training]\nstrategy = 'exhaustive'", "20000000 slots"),
