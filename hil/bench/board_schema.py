@@ -6,9 +6,11 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from hil.bench.section import Degrees, Face, Section
+from hil.errors import InputError
 
 Volts = Annotated[float, Meta(ge=-1000, le=1000)]
 Seconds = Annotated[float, Meta(ge=0.05, le=30)]
+Line = Annotated[int, Meta(ge=1)]
 
 
 class PartSettings(Section, frozen=True, kw_only=True):
@@ -52,6 +54,25 @@ class WiringSettings(Section, frozen=True, kw_only=True):
     rotation_deg: Annotated[tuple[Literal[0, 90, 180, 270], ...], Meta(max_length=4)] = ()
     mirrored_faces: Annotated[tuple[Face, ...], Meta(max_length=4)] = ()
     map_file: Path | None = None
+    face_order: Annotated[tuple[Face, ...], Meta(max_length=4)] = ()
+    # Each is a face, and the row and column of two of its elements.
+    swapped_elements: tuple[tuple[Face, Line, Line, Line, Line], ...] = ()
+
+    def cabled_face(self, face: int) -> int:
+        """The number, on its cables, of the panel that stands where `face` should."""
+        return self.face_order[face - 1] if self.face_order else face
+
+    def check_fits(self, faces: int, shape: tuple[int, int], node: str) -> None:
+        if self.face_order and sorted(self.face_order) != list(range(1, faces + 1)):
+            raise InputError(
+                f"{node}'s face_order is {list(self.face_order)}. Name each of 1 to {faces} once."
+            )
+        for swap in self.swapped_elements:
+            if any(n > top for n, top in zip(swap, (faces, *shape, *shape), strict=True)):
+                raise InputError(
+                    f"{node}'s swapped_elements has {list(swap)}. Write [face, row, column, row, "
+                    f"column], within {faces} face(s), {shape[0]} rows and {shape[1]} columns."
+                )
 
     def __post_init__(self) -> None:
         if self.map_file is not None and (any(self.rotation_deg) or self.mirrored_faces):

@@ -1,0 +1,122 @@
+"""A direction found over the air, set against `peer` and what wiring mistakes would make of it."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from hil.array.interface import Mode, Node
+from hil.beams.aperture import Aperture
+from hil.beams.geometry import Panel, face_azimuth_deg, unit_vectors, wrap_deg
+from hil.bench.sim_schema import Direction
+from hil.training.probes import Aim, Beam, End
+
+Mistake = Literal["sign", "mirrored", "upside down", "turned left", "turned right", "face order"]
+
+# How well a lab can be expected to know `peer`.
+_TOLERANCE_DEG = 5.0
+# Directions whose responses are this alike lie within one beam.
+_HALF_POWER = 0.5
+# A face hears little from further off its normal.
+_REACH_DEG = 75.0
+
+WORDS: dict[Mistake, str] = {
+    "sign": "the opposite phase sign (or a panel turned by 180 degrees)",
+    "mirrored": "wiring mirrored left to right",
+    "upside down": "wiring mirrored top to bottom",
+    "turned left": "a panel turned a quarter anticlockwise",
+    "turned right": "a panel turned a quarter clockwise",
+    "face order": "faces in the wrong order",
+}
+
+
+class Comparison(NamedTuple):
+    """`mistakes` would each give the direction found, from the face that stands beside it.
+
+    If it `agrees` with the peer too, they are the ones that cannot be seen from here.
+    """
+
+    agrees: bool
+    mistakes: dict[Mistake, int]
+
+    @property
+    def words(self) -> str:
+        return ", or ".join(WORDS[mistake] for mistake in self.mistakes)
+
+
+def compare(
+    end: End, mode: Mode, found: Aim, peer: Direction, slack_deg: float = 0.0
+) -> Comparison:
+    """`slack_deg` is how far off `found` may be, as when it is only the nearest beam's aim."""
+    aperture = end.codebook.on(found.face, mode).panel
+    seen = float(wrap_deg(found.azimuth_deg - face_azimuth_deg(found.face))), found.elevation_deg
+    offsets_deg = {f: float(wrap_deg(peer.azimuth_deg - face_azimuth_deg(f))) for f in end.faces}
+
+    def is_near(azimuth_deg: float, elevation_deg: float) -> bool:
+        return _alike(aperture, seen, (azimuth_deg, elevation_deg), _TOLERANCE_DEG + slack_deg)
+
+    own_deg = offsets_deg.pop(found.face)
+    images = _images(aperture, own_deg, peer.elevation_deg) if abs(own_deg) < _REACH_DEG else ()
+    mistakes = {mistake: found.face for mistake, *image in images if is_near(*image)}
+    for face, offset_deg in offsets_deg.items():
+        if abs(offset_deg) < _REACH_DEG and is_near(offset_deg, peer.elevation_deg):
+            mistakes["face order"] = face
+    return Comparison(is_near(own_deg, peer.elevation_deg), mistakes)
+
+
+def contradiction(node: Node, end: End, beam: Beam, peer: Direction | None) -> str:
+    """A warning if the beam that a training chose cannot be the one towards `peer`, or nothing."""
+    if peer is None:
+        return ""
+    mode: Mode = "tx" if node == "alice" else "rx"
+    book = end.codebook.on(beam.face, mode)
+    found = Aim(beam.face, *end.codebook.direction_deg(beam.face, beam.number, mode))
+    # However coarse the codebook, its best beam towards the peer is no contradiction.
+    offset_deg = float(wrap_deg(peer.azimuth_deg - face_azimuth_deg(beam.face)))
+    narrow = book.stages[-1]
+    towards = book.panel.responses(offset_deg, peer.elevation_deg)
+    gains = np.abs(narrow.reshape(len(narrow), -1) @ towards.conj()) ** 2
+    if abs(offset_deg) < _REACH_DEG and gains[beam.number - 1] > _HALF_POWER * gains.max():
+        return ""
+    cell_deg = max(high - low for low, high in book.panel.range_deg) / book.tree.columns
+    comparison = compare(end, mode, found, peer, cell_deg / 2)
+    if comparison.agrees:
+        return ""
+    cause = f"That fits {comparison.words}" if comparison.mistakes else "It may be a reflection"
+    return (
+        f"{node}'s beam points at {angles(found.azimuth_deg, found.elevation_deg)}, and "
+        f"{node}.peer says {angles(peer.azimuth_deg, peer.elevation_deg)}. {cause}; or the array "
+        "needs calibrating, or `peer` is wrong. Run `hil doctor`."
+    )
+
+
+def angles(azimuth_deg: float, elevation_deg: float) -> str:
+    return f"azimuth {wrap_deg(azimuth_deg):z.0f}, elevation {elevation_deg:z.0f} deg"
+
+
+def _images(
+    aperture: Aperture, azimuth_deg: float, elevation_deg: float
+) -> Iterator[tuple[Mistake, float, float]]:
+    across, up = (high > low for low, high in aperture.range_deg)
+    if isinstance(aperture, Panel) and aperture.takes_weights:
+        yield "sign", -azimuth_deg, -elevation_deg
+    if across:
+        yield "mirrored", -azimuth_deg, elevation_deg
+    if up:
+        yield "upside down", azimuth_deg, -elevation_deg
+    if isinstance(aperture, Panel) and aperture.ny == aperture.nz > 1:
+        ahead, right, above = unit_vectors(azimuth_deg, elevation_deg)
+        turned = math.degrees(math.atan2(above, ahead)), -math.degrees(math.asin(right))
+        yield "turned left", *turned
+        yield "turned right", -turned[0], -turned[1]
+
+
+def _alike(
+    aperture: Aperture, one: tuple[float, float], other: tuple[float, float], within_deg: float
+) -> bool:
+    if unit_vectors(*one) @ unit_vectors(*other) >= math.cos(math.radians(within_deg)):
+        return True
+    a, b = aperture.responses(*one), aperture.responses(*other)
+    overlap = abs(np.vdot(a, b)) ** 2
+    return abs(other[0]) < 90 and overlap > _HALF_POWER * (np.vdot(a, a) * np.vdot(b, b)).real
