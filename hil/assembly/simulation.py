@@ -5,14 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from hil.array.interface import NODES, Node, power_of
+from hil.array.interface import NODES, Mode, Node, PhasedArray, power_of
 from hil.assembly.carrier import carrier_hz
 from hil.assembly.codebooks import build_codebooks
-from hil.beams.geometry import Weights
+from hil.beams.codebook import Codebook
+from hil.beams.geometry import Panel, Weights
 from hil.bench.schema import Bench
 from hil.calibration.apply import load_calibration
+from hil.errors import InputError
 from hil.sim_backend.array import SimulatedArray
 from hil.sim_backend.channel import Channel
+from hil.sim_backend.measured import MeasuredArray, MeasuredChannel
 from hil.sim_backend.paper_batch import PaperBatch
 from hil.sim_backend.truth import Truth
 from hil.training.prober import ArrayProber
@@ -23,9 +26,18 @@ from hil.training.score import Score
 class Simulation:
     """A whole simulated bench without the link, as sweeps use it."""
 
+    channel: Channel | MeasuredChannel
+    arrays: dict[Node, PhasedArray]
+
     def __init__(self, bench: Bench) -> None:
-        self.channel = Channel(bench, carrier_hz(bench))
         self.codebooks = build_codebooks(bench)
+        if bench.sim.measured:
+            # Whatever calibration was in force is in the stored values already.
+            self.channel = MeasuredChannel(bench, bench.sim.measured, self.codebooks)
+            self.codebooks = {node: self.channel.ends[node].codebook for node in NODES}
+            self.arrays = {node: MeasuredArray(self.channel, node) for node in NODES}
+            return
+        self.channel = Channel(bench, carrier_hz(bench))
         calibrations = {node: load_calibration(bench, node, carrier_hz(bench)) for node in NODES}
         self._bare = {n: SimulatedArray(self.channel, n, calibrations[n].table) for n in NODES}
         self.arrays = {node: calibrations[node].correct(self._bare[node]) for node in NODES}
@@ -39,29 +51,48 @@ class Simulation:
 
     def paper_batch(self) -> PaperBatch | None:
         """A faster way to run trials of `paper`, on the benches where it gives the same results."""
-        if self.channel.bench.sim.rays or any(self.arrays[n] is not self._bare[n] for n in NODES):
+        if not (isinstance(self.channel, Channel) and PaperBatch.suits(self.channel)):
             return None
-        return PaperBatch(self.channel, self._bare, self.codebooks)
+        if all(self.arrays[n] is self._bare[n] and _is_plain(self.codebooks[n]) for n in NODES):
+            return PaperBatch(self.channel, self._bare, self.codebooks)
+        return None
 
     @cached_property
-    def _truth(self) -> Truth:
+    def _truth(self) -> Truth | MeasuredChannel:
+        if isinstance(self.channel, MeasuredChannel):
+            return self.channel
         # On a second bench, so that setting every beam draws none of this one's noise.
         twin = Simulation(self.channel.bench)
         return Truth(self.channel, {node: twin._narrow_multipliers(node) for node in NODES})
 
     def _narrow_multipliers(self, node: Node) -> list[Weights]:
-        array, bare = self.arrays[node], self._bare[node]
+        array, bare, codebook = self.arrays[node], self._bare[node], self.codebooks[node]
+        mode: Mode = "tx" if node == "alice" else "rx"
 
         def applied(face: int, codeword: Weights) -> Weights:
-            if node == "alice":
+            if mode == "tx":
                 array.transmit({face: codeword})
                 return bare.multipliers[face]
             array.receive({face: codeword})
             return bare.multipliers[face] / math.sqrt(power_of(bare.multipliers[face]))
 
         def on_face(face: int) -> Weights:
-            return np.array([applied(face, beam) for beam in self.codebooks[node].stages[-1]])
+            return np.array([applied(face, beam) for beam in codebook.on(face, mode).stages[-1]])
 
         faces = array.capabilities.faces
-        # Only corrections make the faces differ.
-        return [on_face(1)] * faces if array is bare else [on_face(n + 1) for n in range(faces)]
+        if array is bare and not codebook.others:
+            return [on_face(1)] * faces
+        return [on_face(face + 1) for face in range(faces)]
+
+
+def refuse_measured(bench: Bench, what: str) -> None:
+    """For `what` needs devices or directions, which stored powers cannot stand in for."""
+    if bench.sim.measured:
+        raise InputError(
+            f"{what} cannot use a measured channel: {bench.sim.measured.file} holds only the "
+            "powers of beams, for train, track and sweep with --backend sim. Drop [sim.measured]."
+        )
+
+
+def _is_plain(codebook: Codebook) -> bool:
+    return isinstance(codebook.panel, Panel) and not (codebook.others or codebook.tree.flat)

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from hil.array.interface import Node, PhasedArray
 from hil.assembly.carrier import carrier_hz
 from hil.assembly.codebooks import build_codebook
+from hil.assembly.simulation import Simulation, refuse_measured
 from hil.assembly.terms import agreed_terms
 from hil.bench.schema import Bench
 from hil.calibration.apply import load_calibration
@@ -15,6 +16,11 @@ from hil.sim_backend.channel import Channel
 
 def open_station(bench: Bench, node: Node, simulated: bool) -> Station:
     """Opening hardware silences it, so that comes before anything slow."""
+    if simulated and bench.sim.measured:
+        played = Simulation(bench)
+        own, terms = played.arrays[node], agreed_terms(bench, node, simulated)
+        return Station(node, own, own, played.codebooks[node], terms, played.channel)
+    refuse_measured(bench, "A node with devices")
     calibration = load_calibration(bench, node, carrier_hz(bench))
     channel = None
     bare: PhasedArray

@@ -5,7 +5,7 @@ import io
 import threading
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,17 +13,21 @@ from typing import Any
 import msgspec
 
 from hil import __version__
-from hil.array.interface import NODES
+from hil.array.interface import NODES, Node
 from hil.assembly.carrier import carrier_hz
 from hil.assembly.plugins import load_strategy
 from hil.assembly.simulation import Simulation
+from hil.beams.codebook import Codebook
 from hil.bench.load import load_bench
 from hil.bench.schema import Bench
 from hil.errors import HilError, InputError
 from hil.files.tables import write_rows
-from hil.files.text import read_bytes
-from hil.records.sweep import Tally
+from hil.records.sweep import CONFIDENCE_PARTS, Tally
+from hil.sim_backend.measured import MeasuredChannel
+from hil.sim_backend.measured_recording import content_digest
 from hil.sim_backend.paper_batch import PaperBatch
+from hil.training.exhaustive import exhaustive_slots
+from hil.training.paper import check_hierarchy
 from hil.training.strategies import run_strategy
 from hil.training.trial import Trial
 
@@ -34,10 +38,12 @@ TRIAL_COLUMNS = (
         for node in NODES
         for column in ("true_azimuth_deg", "true_elevation_deg", "face", "beam")
     ),
+    *("step", "confidence"),
 )
 
 # A block takes a fraction of a second: long against its messages, and little to lose in a kill.
 _BLOCK_TRIALS = 20
+_BLOCK_SLOTS = 2000
 _BATCH_TRIALS = 500
 _BATCH_WEIGHTS = 2**17
 
@@ -50,7 +56,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
 
     bench: dict[str, Any]
     digests: dict[str, str]
-    snr_db: float
+    snr_db: float | None
     cells: list[Any]
     first: int = 0
     count: int = 0
@@ -69,6 +75,20 @@ class Trials:
         self.bench = bench
         self._strategy = load_strategy(bench.training.strategy)
         self.simulation = Simulation(bench)
+        if bench.training.strategy == "paper":
+            check_hierarchy(self.simulation.prober().ends)
+
+    @property
+    def own_snr_db(self) -> float | None:
+        """A measured channel has none."""
+        channel = self.simulation.channel
+        return None if isinstance(channel, MeasuredChannel) else channel.path_snr_db
+
+    @property
+    def distinct_trials(self) -> int | None:
+        """After so many, the trials on a measured channel come round again."""
+        channel = self.simulation.channel
+        return channel.stored_steps if isinstance(channel, MeasuredChannel) else None
 
     @property
     def block_size(self) -> int:
@@ -77,14 +97,19 @@ class Trials:
                 max(self.bench.panel(n).size, self.bench.tree(n).narrow_beams) for n in NODES
             )
             return min(_BATCH_TRIALS, _BATCH_WEIGHTS // widest)
-        return 1 if self.bench.training.strategy == "exhaustive" else _BLOCK_TRIALS
+        if self.bench.training.strategy == "exhaustive":
+            return min(
+                max(_BLOCK_SLOTS // exhaustive_slots(self.simulation.prober().ends), 1),
+                _BLOCK_TRIALS,
+            )
+        return _BLOCK_TRIALS
 
-    def run(self, trials: range, snr_db: float) -> list[Trial]:
-        if self._batch:
+    def run(self, trials: range, snr_db: float | None) -> list[Trial]:
+        if self._batch and snr_db is not None:
             return self._batch.run(trials, snr_db)
         return [self.run_one(trial, snr_db) for trial in trials]
 
-    def run_one(self, trial: int, snr_db: float) -> Trial:
+    def run_one(self, trial: int, snr_db: float | None) -> Trial:
         """Through the strategy and the array interface that hardware uses."""
         channel = self.simulation.channel
         channel.restart(trial, snr_db)
@@ -95,12 +120,16 @@ class Trials:
             raise
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
+            at = "" if snr_db is None else f" at {snr_db:g} dB"
             raise InputError(
-                f"The strategy {self.bench.training.strategy} failed in trial {trial} at "
-                f"{snr_db:g} dB with {error!r}, in {place.filename}, line {place.lineno}. Mend it."
+                f"The strategy {self.bench.training.strategy} failed in trial {trial}{at} "
+                f"with {error!r}, in {place.filename}, line {place.lineno}. Mend it."
             ) from error
         score = self.simulation.score(outcome)
-        return Trial(outcome, score, prober.slots, *map(channel.peer_direction_deg, NODES))
+        alice_deg, bob_deg = map(channel.peer_direction_deg, NODES)
+        rays = self.bench.sim.rays
+        step = channel.step if isinstance(channel, MeasuredChannel) else rays.step if rays else None
+        return Trial(outcome, score, prober.slots, alice_deg, bob_deg, step)
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -126,7 +155,7 @@ class Trials:
 
 def digest(value: object) -> str:
     def contents(path: Path) -> str:
-        return hashlib.sha256(read_bytes(path, "file")).hexdigest()
+        return content_digest(path, "file")
 
     encoded = msgspec.json.encode(value, enc_hook=contents, order="deterministic")
     return hashlib.sha256(encoded).hexdigest()[:16]
@@ -137,11 +166,13 @@ def answer(request: bytes) -> bytes:
     job = msgspec.json.decode(request, type=Job)
     numbers = range(job.first, job.first + job.count)
     try:
-        trials = _set_up(job).run(numbers, job.snr_db)
+        ready = _set_up(job)
+        trials = ready.run(numbers, job.snr_db)
     except HilError as error:
         return msgspec.json.encode(Answer(error=str(error)))
     text = io.StringIO()
-    write_rows(text, ([job.snr_db, n, *_row(trials[n - job.first]), *job.cells] for n in numbers))
+    rows = (_row(trial, ready.simulation.codebooks) for trial in trials)
+    write_rows(text, ([job.snr_db, n, *row, *job.cells] for n, row in enumerate(rows, job.first)))
     return msgspec.json.encode(Answer(_tally(trials), text.getvalue()))
 
 
@@ -161,7 +192,7 @@ def _set_up(job: Job) -> Trials:
     return ready
 
 
-def _row(trial: Trial) -> list[object]:
+def _row(trial: Trial, codebooks: Mapping[Node, Codebook]) -> list[object]:
     outcome = trial.outcome
     return [
         trial.slots,
@@ -171,18 +202,23 @@ def _row(trial: Trial) -> list[object]:
         round(trial.score.loss_db, 6) if trial.score else None,
         *(trial.alice_true_deg or (None, None)),
         int(outcome.alice.face),
-        int(outcome.alice.number),
+        codebooks["alice"].label(outcome.alice.face, int(outcome.alice.number)),
         *(trial.bob_true_deg or (None, None)),
         int(outcome.bob.face),
-        int(outcome.bob.number),
+        codebooks["bob"].label(outcome.bob.face, int(outcome.bob.number)),
+        trial.step,
+        None if outcome.confidence is None else round(float(outcome.confidence), 6),
     ]
 
 
 def _tally(trials: Sequence[Trial]) -> Tally:
+    claims = [c for trial in trials if (c := trial.outcome.confidence) is not None and 0 <= c <= 1]
     return Tally(
         trials=len(trials),
         success=sum(trial.success for trial in trials),
         exact=sum(trial.exact for trial in trials),
         linked=sum(bool(trial.outcome.linked) for trial in trials),
         slots=sum(trial.slots for trial in trials),
+        claims=len(claims),
+        confidence=sum(round(CONFIDENCE_PARTS * float(claim)) for claim in claims),
     )

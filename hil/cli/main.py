@@ -29,13 +29,14 @@ _GROUPS = {
     },
     "Experiment": {
         "sweep": ("sweep:sweep", "Run Monte Carlo trials in simulation."),
+        "scan": ("scan:scan", "Record every pair of beams, to play back as a channel."),
         "pattern": ("pattern:pattern", "Draw a beam pattern, or measure one over the air."),
         "figures": ("figures:figures", "Make the paper's figures."),
     },
     "Look at a run": {
         "report": ("report:report", "Write its HTML report."),
         "replay": ("train:replay", "Feed its readings to the strategy again."),
-        "score": ("records:score", "Score it against an exhaustive scan."),
+        "score": ("records:score", "Score it against a scan."),
         "export": ("records:export", "Write its readings as CSV."),
     },
 }

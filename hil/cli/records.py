@@ -14,7 +14,7 @@ from hil.records.reader import open_run
 
 def score(
     run: RunFolder,
-    scan: Annotated[Path, Parameter(help="The folder of an exhaustive run on the same bench.")],
+    scan: Annotated[Path, Parameter(help="A scan, or an exhaustive run, of the same bench.")],
     /,
     *,
     json: Json = False,

@@ -1,18 +1,23 @@
-"""Scoring a training against a recorded exhaustive scan, as a lab must over the air."""
+"""Scoring a training against a recorded scan, as a lab must over the air."""
 
 import os
 import warnings
 
 import msgspec
 
-from hil.array.interface import NODES
-from hil.beams.geometry import to_db
+from hil.array.interface import NODES, Node
 from hil.errors import HilWarning, InputError, NoLinkError
-from hil.experiments.train import BestPair, TrainResult
+from hil.experiments.train import BestPair, Pointing, TrainResult
 from hil.records.reader import Run, open_run
-from hil.training.detection import peaks
+from hil.records.scan import (
+    NarrowPairs,
+    mean_over_steps,
+    narrow_beams,
+    read_exhaustive,
+    read_scan,
+    same_beams,
+)
 from hil.training.probes import Beam
-from hil.training.score import Score
 
 
 class ScoreResult(msgspec.Struct, frozen=True, kw_only=True):
@@ -25,38 +30,42 @@ class ScoreResult(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def score(run: str | os.PathLike[str], scan: str | os.PathLike[str]) -> ScoreResult:
-    """Score the training in `run` by the readings of the exhaustive training in `scan`."""
+    """Score the training in `run` by the readings in `scan`: a scan, or an exhaustive training."""
     trained, truth = open_run(run), open_run(scan)
-    result, scan_result = _training(trained), _training(truth)
-    if scan_result.strategy != "exhaustive":
+    result = _training(trained)
+    is_scan = truth.header.kind == "scan"
+    if not is_scan and (truth.header.kind != "train" or _training(truth).strategy != "exhaustive"):
         raise InputError(
-            f"{truth.folder} is not a scan. Record one with `hil train --strategy exhaustive`."
+            f"{truth.folder} is not a scan. "
+            "Record one with `hil scan`, or with `hil train --strategy exhaustive`."
         )
     _check_same_bench(trained, truth)
-    for record, linked in ((trained, result.linked), (truth, scan_result.linked)):
+    sweeps = mean_over_steps(read_scan(truth)["alice"]) if is_scan else read_exhaustive(truth)
+    pairs = NarrowPairs(sweeps, truth.ends)
+    for record, linked in ((trained, result.linked), (truth, pairs.heard(0))):
         if not linked:
             raise NoLinkError(f"{record.folder} found no link, so there is no loss to give.")
-
-    chosen = [(end.face, end.beam) for end in (result.alice, result.bob)]
-    best, best_power, chosen_power = None, -1.0, None
-    for measurement in truth.measurements():
-        sent = measurement.probe.send[0]
-        for peak in peaks([measurement]) if isinstance(sent, Beam) else ():
-            assert isinstance(sent, Beam)
-            if peak.power > best_power:
-                best, best_power = (sent, peak), peak.power
-            if [(beam.face, beam.number) for beam in (sent, peak.beam)] == chosen:
-                chosen_power = peak.power
-    if best is None or chosen_power is None:
+    alice, bob = _beam(truth, "alice", result.alice), _beam(truth, "bob", result.bob)
+    scored = pairs.score(0, alice, bob)
+    if not (scored and sweeps.peak(0, (alice,), bob).power):
         raise InputError(f"{truth.folder} has no reading of the trained pair. Scan again.")
-    loss_db = float(to_db(best_power) - to_db(chosen_power))
-    scored = Score(best[0], best[1].beam, best[1].snr_db, loss_db)
     return ScoreResult(
-        loss_db=loss_db,
+        loss_db=scored.loss_db,
         success=scored.success,
         exact=scored.exact,
         best=BestPair.of(truth.ends, scored),
     )
+
+
+def _beam(truth: Run, node: Node, pointing: Pointing) -> Beam:
+    end = truth.ends[node]
+    for beam in narrow_beams(end):
+        if (beam.face, end.codebook.label(beam.face, beam.number)) == (
+            pointing.face,
+            pointing.beam,
+        ):
+            return beam
+    raise InputError(f"{truth.folder} has no reading of {node}'s trained beam. Scan again.")
 
 
 def _training(run: Run) -> TrainResult:
@@ -67,20 +76,27 @@ def _training(run: Run) -> TrainResult:
 
 def _check_same_bench(trained: Run, truth: Run) -> None:
     for node in NODES:
-        ours, theirs = trained.ends[node], truth.ends[node]
-        narrow, other = ours.codebook.stages[-1], theirs.codebook.stages[-1]
-        if (
-            ours.faces != theirs.faces
-            or narrow.shape != other.shape
-            or abs(narrow - other).max() > 1e-6
-        ):
+        if not same_beams(trained.ends[node], truth.ends[node]):
             raise InputError(
                 f"{node} has other faces or narrow beams in {truth.folder} than in "
                 f"{trained.folder}. Scan on the same bench."
             )
+    match trained.header.bench:
+        case {"sim": {"measured": {"file": str(file)}}} if os.path.normpath(
+            file
+        ) == os.path.normpath(truth.folder):
+            return  # it trained on this very scan
     tables = (*NODES, "sim", "calibration")
-    changed = [t for t in tables if trained.header.bench.get(t) != truth.header.bench.get(t)]
+    ours, theirs = trained.header.bench, truth.header.bench
+    changed = [table for table in tables if _differ(ours.get(table), theirs.get(table))]
     changed += ["backend"] * (trained.header.backend != truth.header.backend)
     if changed:
         text = f"The runs differ in {', '.join(changed)}, so the scan may not be this run's truth."
         warnings.warn(text, HilWarning, stacklevel=3)
+
+
+def _differ(ours: object, theirs: object) -> bool:
+    """A key that only one of them has came with a later release."""
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        return any(_differ(ours[key], theirs[key]) for key in ours.keys() & theirs.keys())
+    return ours != theirs

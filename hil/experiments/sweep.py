@@ -21,7 +21,7 @@ from hil.errors import HilWarning, InputError
 from hil.files.text import cannot_write
 from hil.records.format import TRIALS_FILE
 from hil.records.reader import Run, open_run
-from hil.records.sweep import Plan, Point, read_plan, value_text
+from hil.records.sweep import Block, Plan, Point, read_plan, value_text
 from hil.records.sweep_writer import SweepWriter, continue_sweep
 from hil.records.writer import start_run
 from hil.training.strategies import BUILT_IN
@@ -48,6 +48,7 @@ class _Task(NamedTuple):
     settings: dict[str, Any]
     job: Job
     block_size: int
+    steps: int | None
 
 
 def sweep(
@@ -140,9 +141,15 @@ def _tasks(base: Bench, plan: Plan) -> list[_Task]:
         trials = Trials(load_bench(base, settings))
         tables = bench_tables(trials.bench)
         cells = [v if isinstance(v, int | float) else value_text(v) for v in settings.values()]
-        for snr_db in plan.snr_db or [trials.simulation.channel.path_snr_db]:
+        if plan.snr_db and (measured := trials.bench.sim.measured):
+            raise InputError(
+                f"{measured.file} is played back as it was measured, so its SNR cannot be set. "
+                "Leave out --snr-db."
+            )
+        snrs_db: Sequence[float | None] = plan.snr_db or []
+        for snr_db in snrs_db or [trials.own_snr_db]:
             job = Job(bench=tables, digests=trials.digests, snr_db=snr_db, cells=cells)
-            tasks.append(_Task(settings, job, trials.block_size))
+            tasks.append(_Task(settings, job, trials.block_size, trials.distinct_trials))
     if len({digest(task.job.digests) for task in tasks}) < len(plan.variants()):
         warnings.warn(
             f"Some values of {', '.join(plan.vary)} simulate the very same bench. "
@@ -161,6 +168,8 @@ def _digests(tasks: Sequence[_Task]) -> dict[str, str]:
 
 def _check_same(plan: Plan, record: Run) -> None:
     earlier = read_plan(record)
+    if earlier.version != plan.version:
+        raise InputError(f"Another release began {record.folder}. Start afresh without --resume.")
     changed = [key for key in ("snr_db", "trials") if getattr(plan, key) != getattr(earlier, key)]
     if list(plan.vary.items()) != list(earlier.vary.items()):
         changed.append("the varied keys")
@@ -196,7 +205,16 @@ def _run(
         answer = msgspec.json.decode(reply, type=Answer)
         if answer.tally is None:
             raise InputError(answer.error)
-        writer.add(point, job.snr_db, tasks[point].settings, answer.tally, answer.csv)
+        settings, _, _, steps = tasks[point]
+        block = Block(
+            point=point,
+            snr_db=job.snr_db,
+            settings=settings,
+            tally=answer.tally,
+            csv_bytes=0,
+            steps=steps,
+        )
+        writer.add(block, answer.csv)
         progress = progress._replace(done=progress.done + job.count)
         watch(progress)
 

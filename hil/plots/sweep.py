@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from hil.plots.style import COLOURS, MARKERS, literal, new_figure
 from hil.records.reader import Run
@@ -17,6 +18,7 @@ SNR_LABEL = "SNR between single elements (dB)"
 _DASHES = ("-", "--", ":", "-.")
 _MAX_CURVES = len(COLOURS) * len(_DASHES)
 _MAX_LABEL = 70
+_CLAIMED: dict[str, Any] = {"marker": "o", "markersize": 10, "fillstyle": "none", "linestyle": ""}
 
 
 def sweep_figures(run: Run) -> dict[str, Figure]:
@@ -24,7 +26,7 @@ def sweep_figures(run: Run) -> dict[str, Figure]:
     points = Totals.read(run).points()
     if not points:
         return {}
-    caption = "Success, with its 95% interval, and the slots that a training takes"
+    caption = "Success with its 95% interval, the confidence claimed, and the slots taken"
     return {caption: sweep_figure(points)}
 
 
@@ -41,20 +43,26 @@ def sweep_figure(points: Sequence[Point]) -> Figure:
     success, slots = figure.subplots(1, 2, width_ratios=(3, 2))
     places = _places(points, key)
     for number, (label, curve) in enumerate(shown):
-        x = [places[value_text(p.settings.get(key))] if key else p.snr_db for p in curve]
+        x = [places[value_text(p.settings.get(key))] if key else _snr(p) for p in curve]
         if not isinstance(x[0], str):
             order = sorted(range(len(x)), key=x.__getitem__)
             x, curve = [x[i] for i in order], [curve[i] for i in order]
         style = curve_style(number)
         style["linestyle"] = _DASHES[number // len(COLOURS)]
         draw_share(success, x, curve, label=literal(label[-_MAX_LABEL:]), **style)
+        claimed = [np.nan if p.mean_confidence is None else 100 * p.mean_confidence for p in curve]
+        success.plot(x, claimed, color=style["color"], **_CLAIMED)
         slots.plot(x, [point.mean_slots for point in curve], **style)
+    if any(point.mean_confidence is not None for point in points):
+        mark = Line2D([], [], color="0.3", label="Mean confidence", **_CLAIMED)
+        success.legend(handles=[mark], loc="best", frameon=False)
+    measured = points[0].snr_db is None
     for axes in (success, slots):
-        axes.set_xlabel(literal(key) if key else SNR_LABEL)
+        axes.set_xlabel(literal(key) if key else "" if measured else SNR_LABEL)
         if sum(len(place) + 2 for place in places.values() if isinstance(place, str)) > 30:
             axes.tick_params("x", labelrotation=90)
     finish_slots(slots, points)
-    if key:
+    if key and not measured:
         figure.suptitle(f"At {points[0].snr_db:g} dB SNR between single elements", size="medium")
     if shown[0][0]:
         title = f"The first {len(shown)} of {len(curves)}" if len(curves) > len(shown) else None
@@ -74,6 +82,8 @@ def draw_share(
     shares = np.array([point.exact if exact else point.success for point in points])
     intervals = [
         wilson_interval(round(share * point.trials), point.trials)
+        if exact
+        else (point.success_low, point.success_high)
         for share, point in zip(shares, points, strict=True)
     ]
     reaches = np.abs(np.transpose(intervals) - shares)
@@ -91,6 +101,10 @@ def finish_slots(axes: Axes, points: Sequence[Point]) -> None:
         axes.set_ylim(0, 1.1 * max(*means, 1))
     axes.set_ylabel("Mean slots")
     axes.grid(True, alpha=0.3)
+
+
+def _snr(point: Point) -> float | str:
+    return "Measured channel" if point.snr_db is None else point.snr_db
 
 
 def _places(points: Sequence[Point], key: str | None) -> Mapping[str, Any]:

@@ -14,6 +14,7 @@ from hil.errors import InputError
 from hil.limits import MAX_POINTS, MAX_TRIALS
 from hil.records.reader import Run
 
+CONFIDENCE_PARTS = 10**6
 _Z_95 = 1.959964
 
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -23,12 +24,14 @@ class Plan(Struct, frozen=True, kw_only=True):
     """The first entry. Without `snr_db`, each variant of the bench keeps its own.
 
     `digests` covers all that the results depend on, files included, one table of the bench each.
+    `version` 1 had no `step` or `confidence` in its rows.
     """
 
     snr_db: list[Decibels] | None
     trials: Annotated[int, Meta(ge=1, le=MAX_TRIALS)]
     vary: dict[str, list[Any]]
     digests: dict[str, str] = {}
+    version: int = 1
 
     def __post_init__(self) -> None:
         lists = self.vary | ({} if self.snr_db is None else {"snr_db": self.snr_db})
@@ -43,7 +46,7 @@ class Plan(Struct, frozen=True, kw_only=True):
         cls, snr_db: Iterable[float] | None, trials: int, vary: Mapping[str, Iterable[Any]]
     ) -> "Plan":
         """From a caller's arguments, which may hold arrays, ranges and paths."""
-        given = {"snr_db": snr_db, "trials": trials, "vary": vary}
+        given = {"snr_db": snr_db, "trials": trials, "vary": vary, "version": 2}
         try:
             return msgspec.convert(msgspec.to_builtins(given, enc_hook=_plain), cls)
         except (TypeError, msgspec.ValidationError) as error:
@@ -57,16 +60,22 @@ class Plan(Struct, frozen=True, kw_only=True):
 
 
 class Tally(Struct, frozen=True, kw_only=True):
-    """Counts over a block's trials. Whole numbers add up alike in any order."""
+    """Counts over a block's trials. Whole numbers add up alike in any order.
+
+    `confidence` is the sum, in CONFIDENCE_PARTS, over the `claims` trials that gave one.
+    """
 
     trials: Annotated[int, Meta(ge=1, le=MAX_TRIALS)]
     success: Count
     exact: Count
     linked: Count
     slots: Count
+    claims: Count = 0
+    confidence: Count = 0
 
     def __post_init__(self) -> None:
-        if not self.exact <= self.success <= self.linked <= self.trials:
+        sound = self.claims <= self.trials and self.confidence <= CONFIDENCE_PARTS * self.claims
+        if not (sound and self.exact <= self.success <= self.linked <= self.trials):
             raise ValueError("its counts contradict each other")
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -75,20 +84,24 @@ class Tally(Struct, frozen=True, kw_only=True):
 
 
 class Block(Struct, frozen=True, kw_only=True):
-    """Every later entry, in order. With this block, TRIALS_FILE has `csv_bytes` bytes."""
+    """Every later entry, in order. With this block, TRIALS_FILE has `csv_bytes` bytes.
+
+    A measured channel has no `snr_db`, and its trials come round again after `steps`.
+    """
 
     point: Annotated[int, Meta(ge=0, lt=MAX_POINTS)]
-    snr_db: float
+    snr_db: float | None
     settings: dict[str, Any]
     tally: Tally
     csv_bytes: Count
+    steps: Annotated[int, Meta(ge=1)] | None = None
 
 
 class Point(Struct, frozen=True, kw_only=True):
     """Shares run from 0 to 1. `success_low` and `success_high` are Wilson's 95% interval."""
 
     settings: dict[str, Any]
-    snr_db: float
+    snr_db: float | None
     trials: int
     success: float
     success_low: float
@@ -96,6 +109,7 @@ class Point(Struct, frozen=True, kw_only=True):
     exact: float
     linked: float
     mean_slots: float
+    mean_confidence: float | None = None
 
 
 class Totals:
@@ -131,7 +145,7 @@ def read_plan(run: Run) -> Plan:
     raise InputError(f"{run.folder} ended before its first trial. Start the sweep afresh.")
 
 
-def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
+def wilson_interval(successes: float, trials: int) -> tuple[float, float]:
     centre = successes + _Z_95**2 / 2
     reach = _Z_95 * math.sqrt(successes * (trials - successes) / trials + _Z_95**2 / 4)
     low, high = ((centre + sign * reach) / (trials + _Z_95**2) for sign in (-1, 1))
@@ -147,15 +161,16 @@ def value_text(value: object) -> str:
 
 def table_rows(points: Sequence[Point]) -> list[tuple[str, ...]]:
     """Headings, then a row for each point, as a person reads them."""
-    measures = ("SNR (dB)", "Trials", "Success", "95% interval", "Exact", "Linked", "Mean slots")
-    rows = [(*points[0].settings, *measures)]
+    measures = ("SNR (dB)", "Trials", "Success", "95% interval", "Confidence", "Exact", "Linked")
+    rows = [(*points[0].settings, *measures, "Mean slots")]
     rows += [
         (
             *map(value_text, point.settings.values()),
-            f"{point.snr_db:g}",
+            "measured" if point.snr_db is None else f"{point.snr_db:g}",
             f"{point.trials:,}",
             f"{point.success:.2%}",
             f"{100 * point.success_low:.2f} to {point.success_high:.2%}",
+            "-" if point.mean_confidence is None else f"{point.mean_confidence:.2%}",
             f"{point.exact:.2%}",
             f"{point.linked:.2%}",
             f"{point.mean_slots:.1f}",
@@ -179,7 +194,9 @@ def _entries(run: Run) -> Iterator[dict[str, Any]]:
 
 def _point(block: Block) -> Point:
     tally = block.tally
-    low, high = wilson_interval(tally.success, tally.trials)
+    # A step that is played again is no new evidence.
+    distinct = min(tally.trials, block.steps or tally.trials)
+    low, high = wilson_interval(tally.success * distinct / tally.trials, distinct)
     return Point(
         settings=block.settings,
         snr_db=block.snr_db,
@@ -190,4 +207,7 @@ def _point(block: Block) -> Point:
         exact=tally.exact / tally.trials,
         linked=tally.linked / tally.trials,
         mean_slots=tally.slots / tally.trials,
+        mean_confidence=tally.confidence / (CONFIDENCE_PARTS * tally.claims)
+        if tally.claims
+        else None,
     )

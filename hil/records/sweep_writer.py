@@ -4,14 +4,16 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
+
+import msgspec
 
 from hil.errors import InputError
 from hil.files.tables import csv_text
 from hil.files.text import cannot_write
 from hil.records.format import EVENTS_FILE, TRIALS_FILE
 from hil.records.reader import open_run
-from hil.records.sweep import Block, Tally, Totals
+from hil.records.sweep import Block, Totals
 from hil.records.writer import RunWriter
 
 
@@ -21,13 +23,10 @@ class SweepWriter:
     def __init__(self, run: RunWriter, rows: BinaryIO, totals: Totals) -> None:
         self.run, self.totals, self._rows = run, totals, rows
 
-    def add(
-        self, point: int, snr_db: float, settings: dict[str, Any], tally: Tally, csv: str
-    ) -> None:
+    def add(self, block: Block, csv: str) -> None:
+        """This fills in the block's `csv_bytes`."""
         self.write_rows(csv)
-        block = Block(
-            point=point, snr_db=snr_db, settings=settings, tally=tally, csv_bytes=self._rows.tell()
-        )
+        block = msgspec.structs.replace(block, csv_bytes=self._rows.tell())
         self.run.add_entry(block)
         self.totals.add(block)
 
@@ -50,7 +49,7 @@ def continue_sweep(folder: Path, columns: Sequence[str]) -> Iterator[SweepWriter
     except OSError as error:
         raise cannot_write(path, error) from error
     with rows:
-        _lock(rows, folder)
+        lock_run(rows, folder)
         totals = Totals.read(open_run(folder))
         if rows.tell() < totals.csv_bytes:
             raise InputError(f"{path} has lost rows. Restore it from a copy, or start afresh.")
@@ -62,7 +61,8 @@ def continue_sweep(folder: Path, columns: Sequence[str]) -> Iterator[SweepWriter
             yield writer
 
 
-def _lock(file: BinaryIO, folder: Path) -> None:
+def lock_run(file: BinaryIO, folder: Path) -> None:
+    """Keep other processes from going on with this run for as long as `file` is open."""
     if sys.platform == "win32":
         return
     import fcntl
@@ -70,6 +70,6 @@ def _lock(file: BinaryIO, folder: Path) -> None:
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError as error:
-        raise InputError(f"The sweep in {folder} is still running. Wait, or stop it.") from error
+        raise InputError(f"The run in {folder} is still running. Wait, or stop it.") from error
     except OSError:  # some network file systems have no locks
         return

@@ -1,0 +1,179 @@
+"""A user's measured file as linear powers of shape (steps, Alice's beams, Bob's beams)."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from itertools import permutations
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.array.interface import NODES, Node
+from hil.beams.geometry import Floats
+from hil.bench.measured_schema import Axis, Measured, Unit
+from hil.errors import HilWarning, InputError
+from hil.files.arrays import Matrix, read_csv_matrix, read_mat, read_npy
+from hil.records.scan import narrow_beams
+from hil.sim_backend.measured_rows import has_rows, read_rows
+from hil.training.probes import End
+
+_AXES: tuple[Axis, Axis, Axis] = ("step", "alice", "bob")
+_MAX_DB = 300
+# Zeros that stand this far over every other value in dB are no readings.
+_STRAY_ZERO_DB = 10
+_OTHER_FORMATS = (".npz", ".pkl", ".pickle", ".h5", ".hdf5", ".xls", ".xlsx", ".json", ".parquet")
+
+# Names, for the user, the first of the marked values.
+_Place = Callable[[NDArray[np.bool_]], str]
+
+
+def read_powers(settings: Measured, ends: Mapping[Node, End]) -> tuple[Floats, Unit]:
+    """With 0 for what was not measured, and the unit that the file was in."""
+    path, suffix, stated = settings.file, settings.file.suffix.lower(), None
+    if suffix in _OTHER_FORMATS:
+        raise InputError(f"{path} is a {suffix} file. Save the values as .npy, .mat or CSV.")
+    if suffix in (".npy", ".mat") or not has_rows(path):
+        matrix = _read_matrix(settings)
+        values, lines = _laid_out(settings, matrix, ends)
+    else:
+        values, lines, stated = read_rows(path, settings.variable, ends)
+    if stated and settings.unit not in (None, stated):
+        raise InputError(
+            f"{path}: the readings' heading says {stated}, and sim.measured.unit is "
+            f'"{settings.unit}". Make them agree.'
+        )
+
+    def place(marked: NDArray[np.bool_]) -> str:
+        step, *beams = index = tuple(np.argwhere(marked)[0].tolist())
+        where = [f"line {lines[index]:.0f}"] * bool(lines[index]) + [f"step {step}"]
+        for node, number in zip(NODES, beams, strict=True):
+            if len(own := narrow_beams(ends[node])) > 1:
+                face, _, beam = own[number]
+                where.append(f"{node}'s face {face} beam {ends[node].codebook.label(face, beam)}")
+        return f"{path}, {', '.join(where)}: the value is {values[index]:g}"
+
+    unit = settings.unit or stated or "linear"
+    powers = _from_db(path, values, place) if unit == "db" else _from_linear(values, place)
+    if not powers.any():
+        raise InputError(f"{path} holds only empty cells and failed captures. Check the file.")
+    return powers, unit
+
+
+def _read_matrix(settings: Measured) -> Matrix:
+    path, suffix = settings.file, settings.file.suffix.lower()
+    if suffix == ".mat":
+        return read_mat(path, settings.variable)
+    if settings.variable:
+        raise InputError(f"{path} is one matrix, with no variables. Drop sim.measured.variable.")
+    return read_npy(path) if suffix == ".npy" else read_csv_matrix(path)
+
+
+def _laid_out(
+    settings: Measured, matrix: Matrix, ends: Mapping[Node, End]
+) -> tuple[Floats, Floats]:
+    """The values in our order of axes, and each one's line if the file has lines."""
+    counts: dict[Axis, int] = {node: len(narrow_beams(ends[node])) for node in NODES}
+    values = matrix.values
+    if matrix.lines and values.shape[1] - 1 in counts.values() and np.isnan(values[:, -1]).all():
+        values = values[:, :-1]  # each line ends in a delimiter
+    axes, shape = _fit(settings, values.shape, counts)
+    lines = np.broadcast_to(np.array(matrix.lines)[:, None] if matrix.lines else 0, values.shape)
+    long_axes = [axis for axis, length in zip(axes, shape, strict=True) if length > 1]
+    headings = zip((matrix.row_numbers, matrix.column_numbers), values.shape, strict=False)
+    for axis, (numbers, length) in zip(long_axes, [h for h in headings if h[1] > 1], strict=False):
+        if axis != "step" and len(numbers) == length:
+            _check_order(settings.file, numbers, axis, ends[axis])
+    missing = [axis for axis in _AXES if axis not in axes]
+    order = [[*axes, *missing].index(axis) for axis in _AXES]
+    shape += (1,) * len(missing)
+    return values.reshape(shape).transpose(order), lines.reshape(shape).transpose(order)
+
+
+def _fit(
+    settings: Measured, shape: tuple[int, ...], counts: Mapping[Axis, int]
+) -> tuple[tuple[Axis, ...], tuple[int, ...]]:
+    """The axes, and the shape that goes with them."""
+    long = tuple(length for length in shape if length > 1)
+
+    def fitted(axes: tuple[Axis, ...]) -> tuple[int, ...] | None:
+        """Axes of length 1 come and go: MATLAB has no vectors, and a CSV no third axis."""
+        if any(count > 1 and axis not in axes for axis, count in counts.items()):
+            return None
+        shapes = (tuple(counts.get(axis, steps) for axis in axes) for steps in (*long, 1))
+        return next((each for each in shapes if tuple(n for n in each if n > 1) == long), None)
+
+    if settings.axes is not None and (wanted := fitted(settings.axes)) is not None:
+        return settings.axes, wanted
+    needed = [axis for axis in _AXES if counts.get(axis, 2) > 1]
+    options = [axes for axes in permutations(needed, len(long)) if fitted(axes) is not None]
+    if settings.axes is None and len(options) == 1:
+        return options[0], long
+    has = f"{settings.file} has shape {shape}"
+    has += f" with axes = {_listed(settings.axes)}" if settings.axes else ""
+    has += f", and the bench gives alice {counts['alice']} narrow beam(s) and bob {counts['bob']}"
+    if not options:
+        raise InputError(
+            f"{has}, on all their faces. Make [alice.array], [bob.array] and sim.measured.axes "
+            "fit the file; a fixed antenna is ny = 1, nz = 1, faces = 1."
+        )
+    transposed = "It fits transposed. " * (sorted(options[0]) == sorted(settings.axes or ()))
+    choices = " or ".join(map(_listed, options))
+    raise InputError(f"{has}. {transposed}Set sim.measured.axes = {choices}.")
+
+
+def _listed(axes: Sequence[Axis]) -> str:
+    return str(list(axes)).replace("'", '"')
+
+
+def _check_order(path: Path, numbers: Sequence[int], node: Node, end: End) -> None:
+    """Headings sorted as text, with 10 before 2, would put every value on the wrong beam."""
+    labels = [end.codebook.label(beam.face, beam.number) for beam in narrow_beams(end)]
+    named = sorted(numbers) == sorted(labels)
+    if list(numbers) != (labels if named else sorted(numbers)):
+        raise InputError(
+            f"{path}: its headings run {', '.join(map(str, numbers[:8]))}, which is not the order "
+            f"of {node}'s beams in the bench ({', '.join(map(str, labels[:8]))}). Sort them so."
+        )
+
+
+def _from_linear(values: Floats, place: _Place) -> Floats:
+    values = np.where(np.isnan(values) | (values == -np.inf), 0.0, values)
+    if (values < 0).any():
+        raise InputError(
+            f"{place(values < 0)}, and a linear power cannot be negative. For dB or dBm, set "
+            'sim.measured.unit = "db". Mark a failed capture as empty, NaN or 0.'
+        )
+    if (beyond := values > 10.0 ** (_MAX_DB / 10)).any():
+        raise InputError(f"{place(beyond)}. Correct it, or mark it as failed with NaN.")
+    return np.where(values > 10.0 ** (-_MAX_DB / 10), values, 0.0)
+
+
+def _from_db(path: Path, values: Floats, place: _Place) -> Floats:
+    if (values > _MAX_DB).any():
+        raise InputError(
+            f"{place(values > _MAX_DB)}, which cannot be dB. "
+            'If the file holds powers, set sim.measured.unit = "linear".'
+        )
+    kept, zeros = values > -_MAX_DB, values == 0  # -999 marks a failure too
+    others = values[kept & ~zeros]
+    if not others.size:
+        return np.zeros_like(values)
+    if others.min() > 0 and np.median(others) < 1:
+        raise InputError(
+            f"{path}: no value is negative and most are under 1, as linear powers are and dB are "
+            'not. Set sim.measured.unit = "linear".'
+        )
+    if values[0].size > 1:
+        kept &= ~(zeros | ~kept).all(axis=(1, 2), keepdims=True)
+    per_step = (zeros & kept).sum(axis=(1, 2))[kept.any(axis=(1, 2))]
+    if per_step.any() and others.max() < -_STRAY_ZERO_DB:
+        # Unless each step is scaled to its own best beam.
+        scaled = bool((per_step == 1).all())
+        text = "its step's best" if scaled else "a failed capture"
+        warnings.warn(
+            f"{place(zeros & kept)} dB, far over the rest. Each such zero is taken for {text}.",
+            HilWarning,
+            stacklevel=2,
+        )
+        kept &= ~zeros | scaled
+    return np.where(kept, 10 ** (np.where(kept, values, 0) / 10), 0.0)
