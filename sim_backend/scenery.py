@@ -9,7 +9,7 @@ from hil.bench.sim_schema import LineOfSight, SecondPath
 from hil.limits import MAX_PATH_ELEMENTS
 from hil.sim_backend.draws import draw_directions_deg, generator
 from hil.sim_backend.paths import Paths, free_space
-from hil.sim_backend.rays import read_rays
+from hil.sim_backend.rays import read_rays, warn_of_other_carrier
 from hil.sim_backend.rooms import random_room
 
 _UNIT_PATH = Paths(np.ones(1, dtype=np.complex128), np.zeros(1), {})
@@ -23,7 +23,10 @@ class Scenery:
         self._traced: list[Paths] = []
         if sim.rays:
             max_paths = MAX_PATH_ELEMENTS // max(bench.aperture(node).size for node in NODES)
-            self._traced = read_rays(sim.rays, carrier_hz, max_paths)[sim.rays.step :]
+            steps = read_rays(sim.rays, carrier_hz, max_paths)
+            if sim.budget:
+                warn_of_other_carrier(sim.rays, steps, carrier_hz)
+            self._traced = steps[sim.rays.step :]
 
     def steps(self, trial: int | None) -> list[Paths]:
         """The paths at each step. A numbered trial draws its own, unless they were traced."""

@@ -12,6 +12,7 @@ from hil.bench.section import Decibels, Degrees, Face, Section
 Count = Annotated[int, Meta(ge=0)]
 Metres = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Seconds = Annotated[float, Meta(ge=0)]
+Gigahertz = Annotated[float, Meta(ge=0.04, le=10_000)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 
 _CHANNELS = ("los", "placement", "rays", "rooms", "measured")
@@ -52,6 +53,7 @@ class Rays(Section, frozen=True, kw_only=True):
     tx: Count = 0
     rx: Count = 1
     step: Count = 0
+    carrier_ghz: Gigahertz | None = None
 
 
 class Rooms(Section, frozen=True, kw_only=True):
@@ -109,7 +111,7 @@ class DeadElement(Section, frozen=True, kw_only=True):
 class SimSettings(Section, frozen=True, kw_only=True):
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 1
     snr_db: Decibels | None = None
-    carrier_ghz: Annotated[float, Meta(ge=0.04, le=10_000)] = 60.0
+    carrier_ghz: Gigahertz = 60.0
     power_limit: PowerLimit = "per-element"
     element: Literal["sector", "cosine"] = "sector"
     blocked: bool = False

@@ -9,12 +9,17 @@ from typing import Self
 
 from hil.array.interface import NODES, Node, peer_of, power_of
 from hil.array.scene import Scene, VirtualTable
+from hil.beams.geometry import Weights
 from hil.bench.schema import Bench
 from hil.drivers.parts import Part
 from hil.sim_backend.channel import Channel
 from hil.sim_backend.emulators.ad936x import NOISE_PER_BIN, Incident, noise_density
 from hil.sim_backend.emulators.frontend import Tone
 from hil.sim_backend.emulators.node import EmulatedNode
+from hil.sim_backend.roughness import Roughness
+
+# Of the pilot's own amplitude. LO leakage stays below it.
+_LEAST_PILOT = 0.1
 
 
 class Rig(VirtualTable):
@@ -25,12 +30,14 @@ class Rig(VirtualTable):
     ) -> None:
         self._channel = channel
         self._pilot = bench.pilot
+        self._pilot_hz = carrier_hz + bench.pilot.tone_hz
         self._lock = threading.Lock()
         self._captures_per_slot = {
             node: (bench.pilot.discards + 1) * bench.node(node).array.chains for node in NODES
         }
         self._captures = dict.fromkeys(NODES, 0)
         self._drifts = dict.fromkeys(NODES, 1.0)
+        self._fades: dict[Node, Weights | None] = {}
         self.nodes: dict[Node, EmulatedNode] = {}
         with ExitStack() as stack:
             for node in NODES:
@@ -43,6 +50,7 @@ class Rig(VirtualTable):
     def show(self, scene: Scene) -> None:
         with self._lock:
             self._channel.show(scene)
+            self._fades.clear()  # the paths may be others now
             self.scene = scene
 
     def __enter__(self) -> Self:
@@ -58,22 +66,49 @@ class Rig(VirtualTable):
             for face, multipliers in receiver.multipliers("rx").items()
             if receiver.chain_of(face) == chain
         }
-        tones = []
+        # The noise arises at the elements, so the weights scale it as they do the signal.
+        noise_share = sum(map(power_of, listening.values())) or 1.0
+        tones, rough = [], self._channel.roughness.get(node)
         with self._lock:
-            scale = math.sqrt(NOISE_PER_BIN) * self._drift(node)
+            drift, fades = self._slot(node)
+            scale = math.sqrt(NOISE_PER_BIN) * drift * (rough.jitter() if rough else 1)
             # Face by face, because separate radios do not send on one frequency.
             for sent_face, sent in sender.multipliers("tx").items():
                 self._channel.radiate(peer_of(node), {sent_face: sent})
-                gain = sum(self._channel.collect(node, *each) for each in listening.items())
+                gain = sum(self._channel.collect(node, *each, fades) for each in listening.items())
                 if gain:
                     tones += [Tone(hz, a * gain * scale) for hz, a in sender.tones(sent_face)]
-        # The noise arises at the elements, so the weights scale it as they do the signal.
-        noise_share = sum(map(power_of, listening.values())) or 1.0
+            if rough and (burst := rough.burst()):
+                amplitude = burst * math.sqrt(NOISE_PER_BIN * noise_share)
+                tones.append(Tone(self._burst_hz(sender), amplitude))
+            if rough:
+                self._lose_capture(receiver, chain, rough)
         at_if = [receiver.frontend.to_if(tone) for tone in tones]
         return Incident(at_if, noise_share * noise_density(self._pilot))
 
-    def _drift(self, node: Node) -> float:
+    def _slot(self, node: Node) -> tuple[float, Weights | None]:
+        """The drift and fading in this capture, which it shares with the others of its slot."""
         if self._captures[node] % self._captures_per_slot[node] == 0:
             self._drifts[node] = self._channel.next_drift(node)
+            self._fades.pop(node, None)
+        if node not in self._fades:
+            self._fades[node] = self._channel.next_fades(node)
         self._captures[node] += 1
-        return self._drifts[node]
+        return self._drifts[node], self._fades[node]
+
+    def _burst_hz(self, sender: EmulatedNode) -> float:
+        """On top of the pilot, where the noise floor cannot show it."""
+        for face in sender.multipliers("tx"):
+            for tone in sender.tones(face):
+                if abs(tone.amplitude) > _LEAST_PILOT:
+                    self._pilot_hz = tone.frequency_hz
+        return self._pilot_hz
+
+    @staticmethod
+    def _lose_capture(receiver: EmulatedNode, chain: int, rough: Roughness) -> None:
+        """A radio loses all its channels at once, so only its first one draws."""
+        first = 0
+        for radio, settings in zip(receiver.radios, receiver.settings.radios, strict=True):
+            if chain == first and rough.is_lost():
+                radio.spoil("zeros")
+            first += settings.channels
