@@ -24,6 +24,7 @@ from hil.array.states import (
     uniform_responses,
 )
 from hil.beams.geometry import Weights
+from hil.errors import InputError
 from hil.sim_backend.channel import Channel
 
 _CACHED_WEIGHTS = 2**20
@@ -54,6 +55,7 @@ class SimulatedArray(PhasedArray):
             else settings.amplitude_control,
             power_limit=channel.bench.sim.power_limit,
         )
+        self._is_switch = bool(settings.beams)
         self._levels = None
         if settings.attenuator_bits:
             self._levels = attenuator_levels(settings.attenuator_bits, settings.attenuator_step_db)
@@ -112,15 +114,25 @@ class SimulatedArray(PhasedArray):
     def _quantise(self, key: bytes) -> Applied:
         codeword = np.frombuffer(key, dtype=np.complex128).reshape(self._shape)
         check_codeword(codeword)
+        weights = self._switched(codeword) if self._is_switch else self._shifted(codeword)
+        multipliers = weights.conj()
+        weights.flags.writeable = multipliers.flags.writeable = False
+        return Applied(weights, multipliers, math.sqrt(power_of(weights)))
+
+    def _switched(self, codeword: Weights) -> Weights:
+        if np.count_nonzero(codeword) != 1:
+            raise InputError(
+                f"{self._node} has fixed beams, and cannot apply weights. "
+                "Choose one of its beams by number."
+            )
+        return (codeword != 0).astype(np.complex128)
+
+    def _shifted(self, codeword: Weights) -> Weights:
         amplitudes = np.abs(codeword) / np.abs(codeword).max()
         if not self._capabilities.amplitude_control:
             amplitudes = np.ones(self._shape)
         elif self._levels is not None:
             amplitudes = self._levels[nearest_level(self._levels, amplitudes)]
         if self._chooser:
-            weights = amplitudes * self._chooser.choose(codeword).weights
-        else:
-            weights = amplitudes * np.exp(1j * np.angle(codeword)) / math.sqrt(codeword.size)
-        multipliers = weights.conj()
-        weights.flags.writeable = multipliers.flags.writeable = False
-        return Applied(weights, multipliers, math.sqrt(power_of(weights)))
+            return amplitudes * self._chooser.choose(codeword).weights
+        return np.asarray(amplitudes * np.exp(1j * np.angle(codeword)) / math.sqrt(codeword.size))

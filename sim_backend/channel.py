@@ -5,15 +5,16 @@ from collections.abc import Iterator, Mapping
 from functools import reduce
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil.array.interface import NODES, Mode, Node, peer_of
 from hil.array.scene import Scene, VirtualTable
 from hil.beams.geometry import Floats, Weights, directions_deg, pack, to_db, unpack
 from hil.bench.schema import Bench
-from hil.sim_backend.aperture import couplings
+from hil.sim_backend.aperture import Antennas, Couplings
 from hil.sim_backend.draws import draw_noise
 from hil.sim_backend.impairments import planted_errors
-from hil.sim_backend.paths import rotation
+from hil.sim_backend.near_field import Heard
 from hil.sim_backend.roughness import Roughness
 from hil.sim_backend.scenery import Scenery
 
@@ -21,13 +22,18 @@ DEFAULT_SNR_DB = 20.0
 
 
 class Channel(VirtualTable):
-    """Amplitudes are in units of the receiver's noise. Multipliers are conjugated codewords."""
+    """Amplitudes are in units of the receiver's noise. Multipliers are conjugated codewords.
+
+    `gains` has the mean gain of each path, or in the near field of each strand of one.
+    """
 
     def __init__(self, bench: Bench, carrier_hz: float) -> None:
         self.bench = bench
         self.errors = planted_errors(bench)
         self._panels = {node: bench.panel(node) for node in NODES}
-        self._scenery = Scenery(bench, carrier_hz)
+        self.antennas = {node: Antennas(bench, node) for node in NODES}
+        self._scenery = Scenery(bench, self.antennas, carrier_hz)
+        self.near_field = self._scenery.near_field
         self._is_rough = bool(bench.sim.roughness)
         self.restart()
 
@@ -57,7 +63,7 @@ class Channel(VirtualTable):
         """The strongest path's SNR between two single elements, with nothing blocking it."""
         if self.snr_db is not None:
             return self.snr_db
-        return float(to_db(np.abs(self._clear_gains).max(initial=0.0) ** 2))
+        return float(to_db(np.abs(self._paths.gains).max(initial=0.0) ** 2))
 
     def show(self, scene: Scene) -> None:
         if scene != self.scene:
@@ -65,19 +71,19 @@ class Channel(VirtualTable):
 
     def peer_direction_deg(self, node: Node) -> tuple[float, float] | None:
         """Azimuth and elevation of the strongest path, as `node` sees it now."""
-        if not len(self._towards[node]):
+        if not len(self._paths.gains):
             return None
-        strongest = np.abs(self._clear_gains).argmax()
-        azimuth, elevation = directions_deg(self._towards[node][strongest])
+        strongest = np.abs(self._paths.gains).argmax()
+        azimuth, elevation = directions_deg(self._paths.towards[node][strongest])
         return float(azimuth), float(elevation)
 
-    def couplings(self, node: Node, mode: Mode) -> dict[int, Weights]:
+    def couplings(self, node: Node, mode: Mode) -> Couplings:
         """For each face that some path reaches, an array (paths, elements), errors included."""
         if (node, mode) not in self._couplings:
             errors = self.errors[node, mode]
             self._couplings[node, mode] = {
-                face: coupling * errors[face - 1].ravel()
-                for face, coupling in self._ideal_couplings[node].items()
+                face: self.antennas[node].together(coupling) * errors[face - 1].ravel()
+                for face, coupling in self._heard[node][mode].items()
             }
         return self._couplings[node, mode]
 
@@ -103,7 +109,8 @@ class Channel(VirtualTable):
 
     def next_fades(self, receiver: Node) -> Weights | None:
         """How the paths fade in this node's next slot, for `collect`."""
-        return self.roughness[receiver].fades(len(self.gains)) if self.roughness else None
+        fades = self.roughness[receiver].fades(len(self._paths.gains)) if self.roughness else None
+        return None if fades is None else fades[self._path_of_strand]
 
     def next_drift(self, receiver: Node) -> float:
         """The link's amplitude drift for this node's next slot."""
@@ -138,17 +145,17 @@ class Channel(VirtualTable):
         time_s = round(scene.step * self.bench.tracking.interval_s, 9)
         start_s, end_s = sim.motion.blocked_s or (0, 0)
         self.scene = scene
-        self._clear_gains = paths.gains
-        self.gains = paths.gains * (not (sim.blocked or start_s <= time_s < end_s))
-        self._towards: dict[Node, Floats] = dict(paths.towards)
         for node in NODES:
             if turn_deg := scene.turn_deg(node) + time_s * getattr(sim.motion, f"{node}_deg_per_s"):
-                self._towards[node] = paths.towards[node] @ rotation(0, 1, turn_deg)
-        self._ideal_couplings = {
-            node: couplings(self._panels[node], len(self.errors[node, "tx"]), sim.element, towards)
-            for node, towards in self._towards.items()
-        }
-        self._couplings: dict[tuple[Node, Mode], dict[int, Weights]] = {}
+                paths = paths.turned(node, turn_deg)
+        self._paths = paths
+        self.gains = paths.gains * (not (sim.blocked or start_s <= time_s < end_s))
+        self._heard: Heard = {n: self.antennas[n].alone(paths.towards[n]) for n in NODES}
+        self._path_of_strand: NDArray[np.intp] | slice = slice(None)
+        if self.near_field:
+            self._path_of_strand, self._heard = self.near_field.split(paths, self._heard)
+            self.gains = self.gains[self._path_of_strand]
+        self._couplings: dict[tuple[Node, Mode], Couplings] = {}
         self._arriving: dict[Node, Weights] = {}
 
 

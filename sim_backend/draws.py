@@ -1,13 +1,14 @@
 """The random numbers of a simulation. Each trial has its own, so trials can run in any order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from hil.array.interface import NODES, Node
-from hil.beams.geometry import FACE_HALF_WIDTH_DEG, Floats, Weights
+from hil.beams.geometry import Floats, Weights
 from hil.bench.schema import Bench
+from hil.sim_backend.aperture import Antennas
 
 NOISE_RUN = 64
 # The noise floor of a reading is estimated, as a detector does, from this many empty bins.
@@ -15,17 +16,11 @@ _NOISE_BINS = 256
 
 
 def draw_directions_deg(
-    bench: Bench, trial: int | None, path: str = ""
+    bench: Bench, antennas: Mapping[Node, Antennas], trial: int | None, path: str = ""
 ) -> list[tuple[float, float]]:
     """For each node, an azimuth and an elevation that are uniform over its faces' range."""
     shares = generator(bench, trial, path).random((2, 2)).tolist()
-    return [
-        (
-            2 * FACE_HALF_WIDTH_DEG * bench.node(node).array.faces * across - FACE_HALF_WIDTH_DEG,
-            FACE_HALF_WIDTH_DEG * (2 * up - 1),
-        )
-        for node, (across, up) in zip(NODES, shares, strict=True)
-    ]
+    return [antennas[node].direction_deg(*own) for node, own in zip(NODES, shares, strict=True)]
 
 
 def draw_noise(bench: Bench, trial: int | None, node: Node) -> Iterator[tuple[Weights, Floats]]:

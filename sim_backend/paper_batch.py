@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from hil.array.interface import MODES, NODES, Mode, Node, peer_of
 from hil.beams.codebook import Codebook
 from hil.beams.geometry import Floats, Weights, directions_deg, to_db, unit_vectors
-from hil.sim_backend.aperture import couplings
 from hil.sim_backend.array import SimulatedArray
 from hil.sim_backend.channel import Channel
 from hil.sim_backend.draws import draw_directions_deg, draw_noise
@@ -67,8 +66,8 @@ class _Side:
         self.tables, self.trials = tables, np.arange(len(trials))
         panel, faces = tables.end.codebook.panel, len(tables.end.faces)
         ideal = np.zeros((faces, len(trials), panel.size), dtype=np.complex128)
-        for face, coupling in couplings(panel, faces, channel.bench.sim.element, towards).items():
-            ideal[face - 1] = coupling
+        for face, coupling in channel.antennas[node].alone(towards)["rx"].items():
+            ideal[face - 1] = channel.antennas[node].together(coupling)
         self._couplings = {m: ideal * channel.errors[node, m].reshape(faces, 1, -1) for m in MODES}
         self._shares_power = tables.end.capabilities.power_limit == "total"
         self.noise = _across_trials([draw_noise(channel.bench, trial, node) for trial in trials])
@@ -197,12 +196,17 @@ class PaperBatch:
     def suits(channel: Channel) -> bool:
         """Whether a batch takes the very readings that single trials on this channel would."""
         sim = channel.bench.sim
-        return not (sim.rays or sim.rooms or sim.measured or sim.second_path or sim.roughness)
+        other_paths = sim.rays or sim.rooms or sim.measured or sim.second_path
+        if other_paths or sim.roughness or channel.near_field:
+            return False
+        return all(antennas.grid for antennas in channel.antennas.values())
 
     def run(self, trials: range, snr_db: float) -> list[Trial]:
         channel = self._channel
         channel.restart(trials[0], snr_db)  # for the path's gain and the drift, which trials share
-        angles_deg = np.transpose([draw_directions_deg(channel.bench, trial) for trial in trials])
+        angles_deg = np.transpose(
+            [draw_directions_deg(channel.bench, channel.antennas, t) for t in trials]
+        )
         towards = dict(zip(NODES, unit_vectors(*angles_deg), strict=True))
         sides = {n: _Side(channel, n, self._tables[n], towards[n], trials) for n in NODES}
         batch = _Batch(channel, sides)

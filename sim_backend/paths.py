@@ -1,11 +1,11 @@
 """Propagation paths between the two nodes, and the link budget."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hil.array.interface import Node
-from hil.beams.geometry import Floats, Weights
+from hil.beams.geometry import Floats, Weights, directions_deg
 from hil.bench.sim_schema import LinkBudget, Placement, Pose
 
 LIGHT_M_PER_S = 299_792_458.0
@@ -17,12 +17,22 @@ class Paths:
     """Each path's complex gain between isotropic elements, its length, and its directions.
 
     `towards[node]` holds unit vectors in that node's frame, pointing along the paths away from
-    it. They serve for sending and receiving alike, so the channel is reciprocal.
+    it. They serve for sending and receiving alike, so the channel is reciprocal. Placed nodes also
+    have `frames`: a row vector in a node's frame, times its matrix, is in a frame that both share.
     """
 
     gains: Weights
     lengths_m: Floats
     towards: dict[Node, Floats]
+    frames: dict[Node, Floats] = field(default_factory=dict)
+
+    def turned(self, node: Node, angle_deg: float) -> "Paths":
+        """After the node has turned about its vertical axis."""
+        turn = rotation(0, 1, angle_deg)
+        frames = self.frames and self.frames | {node: turn.T @ self.frames[node]}
+        return replace(
+            self, towards=self.towards | {node: self.towards[node] @ turn}, frames=frames
+        )
 
     def with_echo(self, factor: complex, towards: dict[Node, Floats]) -> "Paths":
         """With one more path, which is `factor` times the first."""
@@ -58,7 +68,17 @@ def free_space(placement: Placement, carrier_hz: float) -> Paths:
         free_space_gains(length_m, carrier_hz),
         length_m,
         {"alice": outward @ _axes(placement.alice), "bob": -outward @ _axes(placement.bob)},
+        {"alice": _axes(placement.alice).T, "bob": _axes(placement.bob).T},
     )
+
+
+def facing_frames(towards: dict[Node, Floats]) -> dict[Node, Floats]:
+    """For nodes that see each other in these directions, and are not rolled about that line."""
+    frames = {}
+    for node, vectors in towards.items():
+        azimuth_deg, elevation_deg = map(float, directions_deg(vectors[0]))
+        frames[node] = rotation(0, 1, azimuth_deg) @ rotation(0, 2, elevation_deg)
+    return frames | {"bob": frames["bob"] @ rotation(0, 1, 180)}
 
 
 def free_space_gains(lengths_m: Floats, carrier_hz: float) -> Weights:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hil.array.interface import NODES
 from hil.beams.geometry import Floats, directions_deg
-from hil.sim_backend.paths import Paths, free_space_gains, rotation
+from hil.sim_backend.paths import Paths, free_space_gains
 
 _SIZES_M = (4, 4, 2.5), (15, 12, 4)
 _BOUNCE_LOSSES_DB = 4, 12
@@ -25,7 +25,7 @@ def random_room(
     strongest = np.abs(paths.gains).argmax()
     for node, azimuth_deg in zip(NODES, azimuths_deg, strict=True):
         in_room_deg = float(directions_deg(paths.towards[node][strongest])[0])
-        paths.towards[node] = paths.towards[node] @ rotation(0, 1, in_room_deg - azimuth_deg)
+        paths = paths.turned(node, in_room_deg - azimuth_deg)
     return paths
 
 

@@ -1,7 +1,7 @@
 """The [sim] tables: the channel, for the simulated backend and behind the emulators."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 from msgspec import Meta, field, structs
 
@@ -14,6 +14,12 @@ Metres = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Seconds = Annotated[float, Meta(ge=0)]
 Gigahertz = Annotated[float, Meta(ge=0.04, le=10_000)]
 Share = Annotated[float, Meta(ge=0, le=1)]
+
+_ELEMENTS = ("sector", "cosine", "patch")
+if TYPE_CHECKING:
+    Element = str | Path
+else:  # msgspec cannot join the two, so SimSettings makes the Path
+    Element = Annotated[str, Meta(extra={"file_or": _ELEMENTS})]
 
 _CHANNELS = ("los", "placement", "rays", "rooms", "measured")
 _ROUGHNESS = ("rician_k_db", "gain_jitter_db", "bursts", "lost_share")
@@ -42,6 +48,7 @@ class Pose(Section, frozen=True, kw_only=True):
 class Placement(Section, frozen=True, kw_only=True):
     alice: Pose = field(default_factory=Pose)
     bob: Pose = field(default_factory=lambda: Pose(position_m=(5.0, 0.0, 0.0), yaw_deg=180.0))
+    spherical: bool | None = None
 
     def __post_init__(self) -> None:
         if self.alice.position_m == self.bob.position_m:
@@ -83,6 +90,13 @@ class Bursts(Section, frozen=True, kw_only=True):
     level_db: Decibels = 40.0
 
 
+class TrueResponses(Section, frozen=True, kw_only=True):
+    """Tables like `array.responses`, of which only the simulator knows."""
+
+    alice: Path | None = None
+    bob: Path | None = None
+
+
 class LinkBudget(Section, frozen=True, kw_only=True):
     tx_power_dbm: Decibels = 0.0
     element_gain_dbi: Annotated[float, Meta(ge=-100, le=100)] = 5.0
@@ -113,7 +127,9 @@ class SimSettings(Section, frozen=True, kw_only=True):
     snr_db: Decibels | None = None
     carrier_ghz: Gigahertz = 60.0
     power_limit: PowerLimit = "per-element"
-    element: Literal["sector", "cosine"] = "sector"
+    element: Element = "sector"
+    mutual_coupling_db: Annotated[float, Meta(ge=-300, le=-3)] | None = None
+    responses: TrueResponses | None = None
     blocked: bool = False
     element_errors: Path | None = None
     gain_error_db: Annotated[float, Meta(ge=0, le=20)] = 0.0
@@ -135,6 +151,8 @@ class SimSettings(Section, frozen=True, kw_only=True):
     motion: Motion = field(default_factory=Motion)
 
     def __post_init__(self) -> None:
+        if self.element not in _ELEMENTS:  # a Path, so that digests take the file's contents
+            structs.force_setattr(self, "element", Path(self.element))
         channels = [name for name in _CHANNELS if getattr(self, name)]
         if len(channels) > 1:
             raise ValueError(f"{' and '.join(channels)} each set the channel. Keep one")

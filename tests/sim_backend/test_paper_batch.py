@@ -25,6 +25,7 @@ BENCHES = {
     "unlike ends": {"alice.array.nz": 4, "bob.array.nz": 1, "bob.array.faces": 1},
     "a horn at Bob": {"bob.array.ny": 1, "bob.array.nz": 1},
     "placed": {"sim.placement": {}, "sim.budget": {}},
+    "coupled patches": {"sim.element": "patch", "sim.mutual_coupling_db": -12},
     "blocked": {"sim.blocked": True},
 }
 

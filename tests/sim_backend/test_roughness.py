@@ -133,6 +133,7 @@ def test_each_trial_has_its_own_room_with_the_nodes_facing_its_best_path(line_of
         {"lost_share": 0.1},
         {"second_path": {}},
         {"rooms": {}},
+        {"placement": {"spherical": True}},
     ],
 )
 def test_batches_are_for_plain_channels_alone(sim):
