@@ -5,7 +5,7 @@ from typing import Protocol
 
 from numpy.typing import ArrayLike
 
-from hil.beams.geometry import Floats, Range, Weights
+from hil.beams.geometry import FACE_HALF_WIDTH_DEG, Floats, Range, Weights
 
 
 class Aperture(Protocol):
@@ -52,3 +52,9 @@ class Aperture(Protocol):
 
 # A node's, by face and mode.
 Apertures = Mapping[tuple[int, str], Aperture]
+
+
+def served_deg(panel: Aperture) -> tuple[float, float]:
+    """The azimuths that a face serves: its range, or a quarter turn if it cannot steer."""
+    low, high = panel.range_deg[0]
+    return (low, high) if high > low else (low - FACE_HALF_WIDTH_DEG, high + FACE_HALF_WIDTH_DEG)

@@ -1,7 +1,7 @@
 """A node's codebook: a binary hierarchy of beams, or a flat list."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -81,6 +81,15 @@ class Codebook:
             return panel.labels[number - 1]
         return number
 
+    def labels(self, face: int, stage: int) -> list[int]:
+        """The user's own numbers for a stage's beams on a face, in order."""
+        return [self.label(face, n + 1) for n in range(len(self.on(face).stages[stage]))]
+
+    def numbers(self, face: int, stage: int, labels: Collection[int]) -> list[int]:
+        """The reverse of `label`, for those of these beams that the face has."""
+        wanted = set(labels)
+        return [n for n, label in enumerate(self.labels(face, stage), 1) if label in wanted]
+
     def codeword(self, stage: int, beam: int) -> Weights:
         if not (0 <= stage <= self.tree.depth and 1 <= beam <= len(self.stages[stage])):
             count = self.tree.narrow_beams if self.tree.flat else "2^stage"
@@ -105,6 +114,11 @@ class Codebook:
         if beam not in self._peaks_deg:  # a user's own beam need not point where ours would
             self._peaks_deg[beam] = peak_deg(self.panel, codeword)
         return self._peaks_deg[beam]
+
+    @cached_property
+    def is_designed(self) -> bool:
+        """Whether the narrow beams are our own, which share out the range as the tree says."""
+        return not isinstance(self.panel, FixedBeams) and all(self._planned[2])
 
     @cached_property
     def _planned(self) -> tuple[Floats, Floats, list[bool]]:

@@ -22,13 +22,13 @@ def pattern(
     face: Annotated[int | None, Parameter(help="One face. By default all.")] = None,
     stage: Annotated[int | None, Parameter(help="From 0. By default the narrow beams.")] = None,
     beam: Annotated[
-        tuple[int, ...], Parameter(help="From 1; repeat it for more. By default the whole stage.")
+        tuple[int, ...], Parameter(help="Its number; repeat for more. By default the whole stage.")
     ] = (),
     measure: Annotated[
         bool, Parameter(help="Turn the node and measure an azimuth cut. This transmits.")
     ] = False,
     backend: BackendChoice = None,
-    mode: Annotated[Mode | None, Parameter(help="The pattern to measure; rx by default.")] = None,
+    mode: Annotated[Mode | None, Parameter(help="Sending or receiving; rx by default.")] = None,
     from_deg: Annotated[float | None, Parameter(help="The cut's lowest azimuth.")] = None,
     to_deg: Annotated[float | None, Parameter(help="The cut's highest azimuth.")] = None,
     step_deg: Annotated[float | None, Parameter(help="The cut's step; 2 by default.")] = None,
@@ -36,7 +36,9 @@ def pattern(
 ) -> Output:
     loaded = options.load(bench)
     chosen: dict[str, Any] = {"node": node, "face": face, "stage": stage, "beams": beam}
-    cut: dict[str, Any] = {"backend": backend, "mode": mode}
+    cut: dict[str, Any] = {"backend": backend}
+    # Only a table of responses can draw otherwise as it sends.
+    (chosen if mode and loaded.node(node).array.responses else cut)["mode"] = mode
     cut |= {"from_deg": from_deg, "to_deg": to_deg, "step_deg": step_deg}
     cut = {name: value for name, value in cut.items() if value is not None}
     if measure:

@@ -9,13 +9,11 @@ from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
 from hil.array.interface import Mode, Node, power_of
-from hil.beams.aperture import Aperture
+from hil.beams.aperture import Aperture, served_deg
 from hil.beams.geometry import (
-    FACE_HALF_WIDTH_DEG,
     Floats,
     Weights,
     face_azimuth_deg,
-    in_sector,
     to_db,
     unpack,
     wrap_deg,
@@ -27,17 +25,20 @@ from hil.records.reader import Run
 
 # A main lobe is where the prediction is this near to its highest value in the cut.
 MAIN_LOBE_DB = 6.0
+# Beyond this rms difference, the array is not the one that was predicted.
+MISMATCH_DB = 3.0
 
 Positive = Annotated[float, Meta(gt=0)]
 
 
 class Selection(Struct, frozen=True, tag="selection"):
-    """A pattern run's first entry: the beams that it is about."""
+    """A pattern run's first entry: the beams that it is about, by the user's own numbers."""
 
     node: Node
     faces: Annotated[tuple[Face, ...], Meta(min_length=1, max_length=4)]
     stage: int
     beams: Annotated[tuple[int, ...], Meta(min_length=1)]
+    mode: Mode | None = None
 
 
 class Setup(Struct, frozen=True, tag="setup"):
@@ -95,6 +96,7 @@ class Trace:
 
     face: int
     beam: int
+    panel: Aperture
     weights: Weights
     azimuths_deg: Floats
     turns_deg: Floats
@@ -103,19 +105,20 @@ class Trace:
 
     @property
     def in_range(self) -> NDArray[np.bool_]:
-        return in_sector(self.azimuths_deg - face_azimuth_deg(self.face), 0)
+        low, high = served_deg(self.panel)
+        offsets_deg = wrap_deg(self.azimuths_deg - face_azimuth_deg(self.face))
+        return (offsets_deg >= low - 1e-9) & (offsets_deg <= high + 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    panel: Aperture
     setup: Setup
     traces: list[Trace]
 
     def predicted(self, trace: Trace, azimuths_deg: Floats) -> Floats:
         offsets_deg = wrap_deg(azimuths_deg - face_azimuth_deg(trace.face))
-        gains = self.panel.gain(trace.weights, offsets_deg, self.setup.elevation_deg)
-        if self.setup.cosine_elements:
+        gains = trace.panel.gain(trace.weights, offsets_deg, self.setup.elevation_deg)
+        if self.setup.cosine_elements and not trace.panel.includes_element_pattern:
             ahead = np.cos(np.radians(offsets_deg)) * np.cos(np.radians(self.setup.elevation_deg))
             return np.asarray(gains * ahead**2)
         return gains
@@ -131,7 +134,7 @@ class Cut:
         return to_db(trace.noises * self._scale)
 
     def main_lobe(self, trace: Trace) -> NDArray[np.bool_]:
-        across_deg = face_azimuth_deg(trace.face) + np.linspace(-1, 1, 721) * FACE_HALF_WIDTH_DEG
+        across_deg = face_azimuth_deg(trace.face) + np.linspace(*served_deg(trace.panel), 721)
         peak_db = to_db(self.predicted(trace, across_deg).max())
         return trace.in_range & (self.predicted_db(trace) >= peak_db - MAIN_LOBE_DB)
 
@@ -192,9 +195,9 @@ def read_pattern(run: Run) -> tuple[Selection | None, Cut | None]:
                 points.setdefault((entry.face, entry.beam), []).append(row)
     if not (selection and setup and points):
         return selection, None
-    panel = run.ends[selection.node].codebook.panel
     traces = []
     for (face, beam), rows in sorted(points.items()):
+        panel = run.ends[selection.node].codebook.on(face, setup.mode).panel
         packed = applied.get((face, beam), b"")
         if len(packed) != 16 * panel.size or not any(packed):
             raise InputError(
@@ -203,6 +206,6 @@ def read_pattern(run: Run) -> tuple[Selection | None, Cut | None]:
             )
         weights = unpack(packed, panel.shape)
         traces.append(
-            Trace(face, beam, weights / power_of(weights) ** 0.5, *np.array(sorted(rows)).T)
+            Trace(face, beam, panel, weights / power_of(weights) ** 0.5, *np.array(sorted(rows)).T)
         )
-    return selection, Cut(panel, setup, traces)
+    return selection, Cut(setup, traces)

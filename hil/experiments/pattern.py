@@ -9,15 +9,27 @@ import numpy as np
 from msgspec import structs
 
 from hil.array.interface import Mode, Node, peer_of
+from hil.assembly.codebooks import build_codebook
 from hil.assembly.session import Session, open_session, require_peers
 from hil.assembly.simulation import Simulation
+from hil.beams.aperture import served_deg
+from hil.beams.cells import gain_range_db, row_at
 from hil.beams.codebook import Codebook
-from hil.beams.geometry import FACE_HALF_WIDTH_DEG, face_azimuth_deg, pack, to_db, wrap_deg
-from hil.beams.pattern import best_gains, edges_deg, nearest_face, row_at
+from hil.beams.geometry import face_azimuth_deg, pack, wrap_deg
+from hil.beams.pattern import nearest_face
 from hil.bench.load import BenchSource, load_bench
 from hil.bench.schema import Backend, Bench
 from hil.errors import HilWarning, InputError, NoLinkError
-from hil.experiments.cut import Applied, Cut, PatternResult, Point, Selection, Setup, read_pattern
+from hil.experiments.cut import (
+    MISMATCH_DB,
+    Applied,
+    Cut,
+    PatternResult,
+    Point,
+    Selection,
+    Setup,
+    read_pattern,
+)
 from hil.files.text import write_bytes
 from hil.records.reader import open_run
 from hil.records.writer import RunWriter, start_run
@@ -46,14 +58,15 @@ def draw_pattern(
     face: int | None = None,
     stage: int | None = None,
     beams: Sequence[int] = (),
+    mode: Mode | None = None,
 ) -> PatternResult:
-    """Record the ideal pattern of some beams; by default all narrow ones, on every face.
+    """Record the predicted pattern of some beams; by default all narrow ones, on every face.
 
     No device is opened. `report` draws the run.
     """
     bench = load_bench(bench)
-    selection = _select(bench, node, face, stage, beams)
     ends = Simulation(bench).prober().ends
+    selection = _select(bench, ends[node].codebook, node, face, stage, beams, mode)
     with start_run("pattern", bench, "sim", ends) as run:
         run.add_entry(selection)
         peak_db, worst_db = _gain_range_db(ends[node].codebook, selection)
@@ -88,13 +101,20 @@ def measure_pattern(
     serve. `advance` is called with 1 after each angle.
     """
     bench = load_bench(bench)
-    selection = _select(bench, node, face, stage, beams)
-    azimuths_deg = _azimuths_deg(selection.faces, from_deg, to_deg, step_deg)
+    codebook = build_codebook(bench, node)
+    selection = _select(bench, codebook, node, face, stage, beams, mode)
+    azimuths_deg = _azimuths_deg(codebook, selection.faces, from_deg, to_deg, step_deg)
     require_peers(bench, backend)
     with open_session(bench, backend) as session:
         home_deg, elevation_deg = structs.astuple(session.peer_direction(node))
-        held = _beam_towards_peer(session, peer_of(node))
-        row = row_at(bench.tree(node), selection.stage, elevation_deg)
+        held = _beam_towards_peer(session, peer_of(node), "tx" if mode == "rx" else "rx")
+        row = sorted(
+            {
+                codebook.label(each, number)
+                for each in selection.faces
+                for number in row_at(codebook.on(each, mode), selection.stage, elevation_deg)
+            }
+        )
         selection = selection if beams else structs.replace(selection, beams=tuple(row))
         _warn_of_missed_beams(selection.beams, row, elevation_deg)
         with session.positioner() as positioner, session.record("pattern") as run:
@@ -119,50 +139,65 @@ def measure_pattern(
 
 
 def _select(
-    bench: Bench, node: Node, face: int | None, stage: int | None, beams: Sequence[int]
+    bench: Bench,
+    codebook: Codebook,
+    node: Node,
+    face: int | None,
+    stage: int | None,
+    beams: Sequence[int],
+    mode: Mode | None,
 ) -> Selection:
-    depth, faces = bench.tree(node).depth, range(1, bench.node(node).array.faces + 1)
+    depth, faces = codebook.tree.depth, range(1, bench.node(node).array.faces + 1)
     stage = depth if stage is None else stage
     if face is not None and face not in faces:
         raise InputError(f"{node} has no face {face}. Use 1 to {faces[-1]}.")
     if not 0 <= stage <= depth:
         raise InputError(f"{node}'s codebook has no stage {stage}. Use 0 to {depth}.")
+    labels = {each: codebook.labels(each, stage) for each in ([face] if face else faces)}
+    known = set().union(*labels.values())
     for beam in beams:
-        if not 1 <= beam <= 2**stage:
-            raise InputError(f"Stage {stage} has no beam {beam}. Use 1 to {2**stage}.")
-    numbers = sorted(set(map(int, beams))) or range(1, 2**stage + 1)
-    return Selection(node, (face,) if face else tuple(faces), stage, tuple(numbers))
+        if beam not in known:
+            raise InputError(f"Stage {stage} has no beam {beam}. Use {min(known)} to {max(known)}.")
+    chosen = set(map(int, beams)) or known
+    having = tuple(each for each in labels if chosen.intersection(labels[each]))
+    return Selection(node, having, stage, tuple(sorted(chosen)), mode)
 
 
 def _gain_range_db(codebook: Codebook, selection: Selection) -> tuple[float, float]:
-    """The highest and lowest gain of the best selected beam, within the selected beams' cells."""
-    rows, columns = codebook.tree.shapes[selection.stage]
-    # An even count of steps puts every cell's centre and corners on the grid.
-    up, across = max(128 // rows, 2), max(128 // columns, 2)
-    codewords = codebook.stages[selection.stage][np.array(selection.beams) - 1]
-    gains = best_gains(codebook.panel, codewords, edges_deg(columns * across), edges_deg(rows * up))
-    inside = np.zeros(gains.shape, dtype=bool)
-    for row, column in (divmod(beam - 1, columns) for beam in selection.beams):
-        inside[row * up : (row + 1) * up + 1, column * across : (column + 1) * across + 1] = True
-    return float(to_db(gains[inside].max())), float(to_db(gains[inside].min()))
+    stage, mode = selection.stage, selection.mode or "rx"
+    distinct = {codebook.on(face, mode): face for face in selection.faces}
+    peaks_db, worsts_db = zip(
+        *(
+            gain_range_db(own, stage, codebook.numbers(face, stage, selection.beams))
+            for own, face in distinct.items()
+        ),
+        strict=True,
+    )
+    return max(peaks_db), min(worsts_db)
 
 
 def _azimuths_deg(
-    faces: Sequence[int], from_deg: float | None, to_deg: float | None, step_deg: float
+    codebook: Codebook,
+    faces: Sequence[int],
+    from_deg: float | None,
+    to_deg: float | None,
+    step_deg: float,
 ) -> list[float]:
     if not _FINEST_STEP_DEG <= step_deg <= 90:
         raise InputError(f"The step is {step_deg:g} deg. Use {_FINEST_STEP_DEG} to 90.")
     # Half a step in, since on a seam it is chance which face sees the peer.
-    reach_deg = FACE_HALF_WIDTH_DEG - step_deg / 2
-    first = face_azimuth_deg(faces[0]) - reach_deg if from_deg is None else from_deg
-    last = face_azimuth_deg(faces[-1]) + reach_deg if to_deg is None else to_deg
+    low, high = (served_deg(codebook.on(faces[end]).panel)[end] for end in (0, -1))
+    first = face_azimuth_deg(faces[0]) + low + step_deg / 2 if from_deg is None else from_deg
+    last = face_azimuth_deg(faces[-1]) + high - step_deg / 2 if to_deg is None else to_deg
+    if from_deg is None and to_deg is None:  # the faces' ranges may overlap all round
+        last = min(last, first + 360 - step_deg)
     if not 0 <= last - first <= 360:
         raise InputError(
             f"The cut runs from {first:g} to {last:g} deg. Make it rise by 360 or less, "
             "as from -60 to 60."
         )
     azimuths_deg = first + step_deg * np.arange(math.floor((last - first) / step_deg + 1e-9) + 1)
-    in_front = np.abs(nearest_face(faces, azimuths_deg)[1]) <= 90
+    in_front = np.abs(nearest_face(faces, azimuths_deg)[1]) <= max(90, -low, high)
     if not in_front.any():
         raise InputError(
             f"Azimuths {first:g} to {last:g} deg lie behind the array. "
@@ -179,16 +214,19 @@ def _stops(faces: Sequence[int], azimuths_deg: list[float], home_deg: float) -> 
     )
 
 
-def _beam_towards_peer(session: Session, node: Node) -> CustomBeam:
+def _beam_towards_peer(session: Session, node: Node, mode: Mode) -> CustomBeam:
     azimuth_deg, elevation_deg = structs.astuple(session.peer_direction(node))
     end = session.prober.ends[node]
     face, offset_deg = nearest_face(end.faces, azimuth_deg)
-    if abs(offset_deg) >= 90:
+    panel = end.codebook.on(int(face), mode).panel
+    if not panel.responses(offset_deg, elevation_deg).any() or abs(offset_deg) >= max(
+        90, *np.abs(panel.range_deg[0])
+    ):
         raise InputError(
             f"{node} has no face towards its peer, at azimuth {azimuth_deg:g} deg. "
             f"Turn {node}, or correct {node}.peer."
         )
-    return CustomBeam(int(face), end.codebook.panel.steering(offset_deg, elevation_deg))
+    return CustomBeam(int(face), panel.steering(offset_deg, elevation_deg))
 
 
 class _Reader:
@@ -199,6 +237,7 @@ class _Reader:
     ) -> None:
         self._prober, self._run, self._selection = prober, run, selection
         self._mode, self._held = mode, held
+        self._codebook = prober.ends[selection.node].codebook
         self._known_faces: set[int] = set()
         self._strongest = Peak(0.0, 1.0, 1, Beam(0, 0, 0))
 
@@ -207,26 +246,34 @@ class _Reader:
         return self._strongest.is_pilot(looks=self._prober.slots)
 
     def read(self, stop: _Stop) -> None:
-        beams = [Beam(stop.face, self._selection.stage, n) for n in self._selection.beams]
+        stage, label = self._selection.stage, self._codebook.label
+        numbers = self._codebook.numbers(stop.face, stage, self._selection.beams)
+        beams = [Beam(stop.face, stage, number) for number in numbers]
         if stop.face not in self._known_faces:
             self._known_faces.add(stop.face)
             self._record_applied(beams)
         for beam, m in zip(beams, self._prober.measure(map(self._probe, beams)), strict=True):
-            peak = Peak(m.powers[0], m.noises[0], m.searched_bins[0], beam)
+            averages = max(m.averages, default=1)
+            peak = Peak(m.powers[0], m.noises[0], m.searched_bins[0], beam, averages)
             self._strongest = max(self._strongest, peak, key=lambda each: each.snr_db)
             levels = peak.power / m.drives[0], peak.noise / m.drives[0]
             self._run.add_entry(
-                Point(beam.face, beam.number, stop.azimuth_deg, stop.turn_deg, *levels)
+                Point(
+                    beam.face,
+                    label(beam.face, beam.number),
+                    stop.azimuth_deg,
+                    stop.turn_deg,
+                    *levels,
+                )
             )
 
     def _record_applied(self, beams: list[Beam]) -> None:
         """Coarse shifters change a pattern, and only a custom beam's probe tells their states."""
-        codebook = self._prober.ends[self._selection.node].codebook
         for face, stage, number in beams:
-            custom = CustomBeam(face, codebook.codeword(stage, number))
+            custom = CustomBeam(face, self._codebook.on(face, self._mode).codeword(stage, number))
             (m,) = self._prober.measure([self._probe(custom)])
             (weights,) = m.sent_weights if self._mode == "tx" else m.received_weights
-            self._run.add_entry(Applied(face, number, pack(weights)))
+            self._run.add_entry(Applied(face, self._codebook.label(face, number), pack(weights)))
 
     def _probe(self, beam: Beam | CustomBeam) -> Probe:
         if self._mode == "tx":
@@ -244,7 +291,6 @@ def _finish(run: RunWriter, slots: int) -> PatternResult:
     result = PatternResult(
         **structs.asdict(selection),
         measured=True,
-        mode=cut.setup.mode,
         elevation_deg=cut.setup.elevation_deg,
         rms_difference_db=cut.rms_difference_db,
         main_lobe_points=cut.differences_db.size,
@@ -253,11 +299,11 @@ def _finish(run: RunWriter, slots: int) -> PatternResult:
         run=str(run.folder),
     )
     run.finish(result)
-    _warn_of_noise(cut)
+    _warn_of_misfit(cut)
     return result
 
 
-def _warn_of_missed_beams(beams: Sequence[int], row: range, elevation_deg: float) -> None:
+def _warn_of_missed_beams(beams: Sequence[int], row: Sequence[int], elevation_deg: float) -> None:
     if missed := [beam for beam in beams if beam not in row]:
         _warn(
             f"The cut, at the peer's elevation of {elevation_deg:.1f} deg, misses the cell of "
@@ -265,14 +311,23 @@ def _warn_of_missed_beams(beams: Sequence[int], row: range, elevation_deg: float
         )
 
 
-def _warn_of_noise(cut: Cut) -> None:
+def _warn_of_misfit(cut: Cut) -> None:
     snrs_db = np.concatenate(
         [(cut.predicted_db(t) - cut.noise_db(t))[cut.main_lobe(t)] for t in cut.traces]
     )
-    if snrs_db.size and (snr_db := np.median(snrs_db)) < _TRUSTED_SNR_DB:
+    rms_db = cut.rms_difference_db
+    if rms_db is None:
+        return
+    if (snr_db := np.median(snrs_db)) < _TRUSTED_SNR_DB:
         _warn(
             f"The main lobes are only {snr_db:.0f} dB over the noise, which adds to the rms "
             "difference. Raise the power, or move the nodes closer."
+        )
+    # Noise moves a reading by about this much.
+    if rms_db > math.hypot(MISMATCH_DB, 8 * 10 ** (-snr_db / 20)):
+        _warn(
+            f"The measured pattern is {rms_db:.1f} dB rms off its prediction. The wiring may be "
+            "mirrored, the phase sign or `peer` wrong, or the array uncalibrated. Run `hil doctor`."
         )
 
 

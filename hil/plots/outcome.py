@@ -5,7 +5,10 @@ from collections.abc import Callable, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-from hil.experiments.cut import PatternResult
+from msgspec import Struct
+
+from hil.experiments.cut import MISMATCH_DB, PatternResult
+from hil.experiments.scan import ScanResult
 from hil.experiments.track import TrackResult
 from hil.experiments.train import Pointing, TrainResult
 from hil.records.faces import FaceErrors
@@ -26,6 +29,20 @@ class Summary(NamedTuple):
     verdict: str
     facts: dict[str, str | None]
     trouble: bool = False
+
+
+class Steered(Struct, frozen=True):
+    alice: Pointing
+    bob: Pointing
+    snr_db: float
+    gain_db: float
+
+
+class Remarks(Struct, frozen=True):
+    """What a training's result says beside its pair. Older records have neither."""
+
+    steering: Steered | None = None
+    doubt: str | None = None
 
 
 def summarise(run: Run) -> Summary:
@@ -53,7 +70,9 @@ def pattern_outcome(result: PatternResult) -> Summary:
         "Compared": f"{result.main_lobe_points:,} points in the main lobes",
     }
     verdict = f"{way} pattern measured: {difference or 'no point is in a main lobe'}"
-    return Summary(verdict, facts | cut, difference is None)
+    astray = (result.rms_difference_db or 0) > MISMATCH_DB
+    verdict += ", which is no match" * astray
+    return Summary(verdict, facts | cut, difference is None or astray)
 
 
 def _train(run: Run) -> Summary:
@@ -66,6 +85,13 @@ def _train(run: Run) -> Summary:
         "Slots": f"{result.slots:,}, against {result.exhaustive_slots:,} for a full scan",
         "Confidence": _shown("{:.1%}", result.confidence if result.linked else None),
     }
+    remarks = run.typed(run.result, Remarks)
+    facts["Doubt"] = remarks.doubt or None
+    if steered := remarks.steering:
+        facts["Alice, steered"], facts["Bob, steered"] = map(
+            _pointing, (steered.alice, steered.bob)
+        )
+        facts["Steered SNR"] = f"{steered.snr_db:.1f} dB, {steered.gain_db:.1f} dB over the pair"
     if best := result.best:
         facts["Best pair, known in simulation"] = (
             f"Alice face {best.alice.face}, beam {best.alice.beam}\n"
@@ -75,21 +101,25 @@ def _train(run: Run) -> Summary:
         facts["Loss against it"] = _shown("{:.2f} dB", result.loss_db)
     if not result.linked:
         return Summary("No link: no pair was heard above the noise", facts, True)
-    return Summary(f"Linked in {result.slots:,} slots", facts)
+    verdict = f"Linked in {result.slots:,} slots"
+    return Summary(verdict + ", with doubt" * bool(remarks.doubt), facts, bool(remarks.doubt))
 
 
 def _sweep(run: Run) -> Summary:
     points = Totals.read(run).points()
     if not points:
         return _other(run)
-
+    snrs_db = [point.snr_db for point in points if point.snr_db is not None]
+    sure = [point.mean_confidence for point in points if point.mean_confidence is not None]
     facts: dict[str, str | None] = {
         "Success": _extent("{:.1%}", [point.success for point in points]),
-        "SNR between single elements": _extent("{:g}", [point.snr_db for point in points]) + " dB",
+        "Mean confidence": _extent("{:.1%}", sure) if sure else None,
+        "SNR between single elements": _extent("{:g}", snrs_db) + " dB" if snrs_db else None,
         "Mean slots": _extent("{:,.1f}", [point.mean_slots for point in points]),
         "Varied": ", ".join(points[0].settings) or None,
     }
-    return Summary(f"Swept {sum(point.trials for point in points):,} simulated trials", facts)
+    kind = "simulated trials" if snrs_db else "trials on a measured channel"
+    return Summary(f"Swept {sum(point.trials for point in points):,} {kind}", facts)
 
 
 def _track(run: Run) -> Summary:
@@ -136,6 +166,18 @@ def _calibrate(run: Run) -> Summary:
     return Summary(f"Calibrated {count} face{'s' * (count > 1)}", facts)
 
 
+def _scan(run: Run) -> Summary:
+    result = run.typed(run.result, ScanResult)
+    facts: dict[str, str | None] = {"Readings of each pair": str(result.repeats)}
+    if not (result.linked and result.best):
+        return Summary("No link: no pair was heard above the noise", facts, True)
+    facts["Alice's best"], facts["Bob's best"] = map(
+        _pointing, (result.best.alice, result.best.bob)
+    )
+    facts["Their SNR"] = f"{result.best.snr_db:.1f} dB"
+    return Summary(f"Scanned in {result.slots:,} slots", facts)
+
+
 def _other(run: Run) -> Summary:
     """For a kind of run that a user's own script, or a later release, recorded."""
     plain = {k: str(v) for k, v in (run.result or {}).items() if isinstance(v, int | float | str)}
@@ -147,6 +189,7 @@ _BY_KIND: dict[str, Callable[[Run], Summary]] = {
     "track": _track,
     "calibrate": _calibrate,
     "sweep": _sweep,
+    "scan": _scan,
     "pattern": lambda run: pattern_outcome(run.typed(run.result, PatternResult)),
 }
 
@@ -155,7 +198,8 @@ def _pointing(end: Pointing) -> str | None:
     if end.azimuth_deg is None or end.elevation_deg is None:
         return None
     direction = f"azimuth {end.azimuth_deg:.1f}°, elevation {end.elevation_deg:.1f}°"
-    return f"face {end.face}, beam {end.beam}\n{direction.replace('-', _MINUS)}"
+    beam = "" if end.beam is None else f", beam {end.beam}"
+    return f"face {end.face}{beam}\n{direction.replace('-', _MINUS)}"
 
 
 def _shown(form: str, value: float | None) -> str | None:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
 
+from hil.beams.aperture import Aperture
 from hil.beams.codebook import Codebook
 from hil.beams.geometry import FACE_HALF_WIDTH_DEG, Floats, Panel, Weights, to_db
 from hil.beams.narrow import (
@@ -142,7 +143,7 @@ def comparison_figure(curves: Mapping[str, Sequence[Point]], title: str) -> Figu
     return figure
 
 
-def _best_gain(panel: Panel, codewords: Weights, reach_deg: float, points: int) -> Floats:
+def _best_gain(panel: Aperture, codewords: Weights, reach_deg: float, points: int) -> Floats:
     angles_deg = np.linspace(-reach_deg, reach_deg, points)
     return best_gains(panel, codewords, angles_deg, angles_deg)
 
@@ -169,5 +170,5 @@ def _map(
     )
 
 
-def _size(panel: Panel) -> str:
-    return f"{panel.ny}\N{MULTIPLICATION SIGN}{panel.nz} elements"
+def _size(panel: Aperture) -> str:
+    return f"{panel.shape[1]}\N{MULTIPLICATION SIGN}{panel.shape[0]} elements"

@@ -1,15 +1,20 @@
 """Beam patterns: drawn from a codebook, or measured and laid over the prediction."""
 
+import math
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MultipleLocator
 
+from hil.beams.cells import cell_of, row_at
 from hil.beams.codebook import Codebook
 from hil.beams.geometry import Floats, Weights, face_azimuth_deg, to_db
-from hil.beams.pattern import best_gains, cell_of, cut_gains, nearest_face, row_at
-from hil.experiments.cut import Cut, Selection, Trace
+from hil.beams.pattern import best_gains, cut_gains, nearest_face
+from hil.errors import InputError
+from hil.experiments.cut import MISMATCH_DB, Cut, Selection, Trace
 from hil.plots.sky import AZIMUTH_LABEL, ELEVATION_LABEL, mark_faces, span_deg
 from hil.plots.style import COLOURS, LEVEL_MAP, MARKERS, new_figure
 
@@ -23,29 +28,37 @@ _NAMED_BEAMS = 32
 def pattern_figure(codebook: Codebook, selection: Selection) -> Figure:
     """The best selected beam's gain on a map, over the cut through the row nearest the horizon."""
     stage, faces = selection.stage, selection.faces
-    codewords = {beam: codebook.codeword(stage, beam) for beam in selection.beams}
-    centres_deg = [float(cell_of(codebook.tree, stage, n).elevation_deg[1]) for n in codewords]
-    elevation_deg = min(centres_deg, key=lambda centre: abs(centre - 1e-6))
+    books = {face: codebook.on(face, selection.mode or "rx") for face in faces}
+    beams = {face: codebook.numbers(face, stage, selection.beams) for face in faces}
+    if not all(beams.values()):
+        raise InputError(f"The codebook has no beam {selection.beams[0]} at stage {stage}.")
+    centres_deg = [cell_of(books[faces[0]], stage, n).elevation_deg[1] for n in beams[faces[0]]]
+    elevation_deg = float(min(centres_deg, key=lambda centre: abs(centre - 1e-6)))
+    reach_deg = max(90, *(abs(edge) for own in books.values() for edge in own.panel.range_deg[0]))
+    span = span_deg(faces, math.ceil(reach_deg))
 
     figure = new_figure(8.5 if len(faces) > 2 else 5, 5.9)
-    which = f"beam {selection.beams[0]}" if len(codewords) == 1 else f"{len(codewords)} beams"
-    figure.suptitle(f"{selection.node.title()}, {which} of stage {stage}")
+    count = len(selection.beams)
+    which = f"beam {selection.beams[0]}" if count == 1 else f"{count} beams"
+    which += f" of stage {stage}" if codebook.tree.depth else ""
+    figure.suptitle(f"{selection.node.title()}, {which}")
     sky, cut = figure.subplots(2, sharex=True, height_ratios=(2, 1))
-    peak_db = _draw_map(sky, codebook, np.array(list(codewords.values())), faces)
+    codewords = {face: books[face].stages[stage][np.array(beams[face]) - 1] for face in faces}
+    peak_db = _draw_map(sky, books, codewords, span)
     sky.axhline(elevation_deg, color="white", gapcolor="black", linewidth=0.8, dashes=(4, 4))
     figure.colorbar(sky.images[0], ax=sky, label=_GAIN_LABEL, pad=0.02)
 
-    azimuths_deg = np.linspace(*span_deg(faces, 90), 1441)
+    azimuths_deg = np.linspace(*span, 1441)
     nearest, offsets_deg = nearest_face(faces, azimuths_deg)
-    row = [n for n in row_at(codebook.tree, stage, elevation_deg) if n in codewords]
-    in_row = np.array([codewords[beam] for beam in row])
-    gains_db = to_db(cut_gains(codebook.panel, in_row, offsets_deg, elevation_deg))
-    gains_db[:, 1:][:, np.diff(nearest) != 0] = np.nan  # each face has its own line
-    for index, (beam, gain_db) in enumerate(zip(row, gains_db, strict=True)):
-        cut.plot(azimuths_deg, gain_db, color=_colour(index), linewidth=1.1)
-        if len(row) * max(len(faces), 2) <= _NAMED_BEAMS:
-            for face in faces:
-                _name_peak(cut, beam, azimuths_deg[nearest == face], gain_db[nearest == face])
+    rows = {own: set(row_at(own, stage, elevation_deg)) for own in set(books.values())}
+    for face, own in books.items():
+        row, served = [n for n in beams[face] if n in rows[own]], nearest == face
+        in_row = own.stages[stage][np.array(row, dtype=int) - 1]
+        gains_db = to_db(cut_gains(own.panel, in_row, offsets_deg[served], elevation_deg))
+        for index, (beam, gain_db) in enumerate(zip(row, gains_db, strict=True)):
+            cut.plot(azimuths_deg[served], gain_db, color=_colour(index), linewidth=1.1)
+            if len(row) * max(len(faces), 2) <= _NAMED_BEAMS:
+                _name_peak(cut, codebook.label(face, beam), azimuths_deg[served], gain_db)
     cut.set_title(f"Cut at {elevation_deg:.1f} deg elevation", fontsize="medium")
     cut.set(xlabel=AZIMUTH_LABEL, ylabel=_GAIN_LABEL, ylim=(peak_db - _SHOWN_DB, peak_db + 5))
     cut.grid(axis="y", alpha=0.3)
@@ -62,15 +75,18 @@ def cut_figure(cut: Cut, selection: Selection) -> Figure:
     figure = new_figure(8 if columns == 2 else 7, 4.2 if rows == 1 else 0.6 + 2.9 * rows)
     title = f"{selection.node.title()} {cut.setup.mode.upper()}, stage {selection.stage}, "
     title += f"at {cut.setup.elevation_deg:.1f} deg elevation"
-    if (rms_db := cut.rms_difference_db) is not None:
+    rms_db = cut.rms_difference_db
+    if astray := rms_db is not None and rms_db > MISMATCH_DB:
+        title += f"\nDoes not match the prediction: {rms_db:.1f} dB rms off in the main lobes"
+    elif rms_db is not None:
         title += f": {rms_db:.2f} dB rms in the main lobes"
-    figure.suptitle(title, fontsize=11)
+    figure.suptitle(title, fontsize=11, color=COLOURS[1] if astray else "black")
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
     top_db = max(max(cut.measured_db(t).max(), cut.predicted_db(t).max()) for t in cut.traces)
     for face, axes in zip(faces, grid.flat, strict=True):
         traces = [trace for trace in cut.traces if trace.face == face]
         for trace in traces:
-            _draw_trace(axes, cut, trace, beams)
+            _draw_trace(axes, cut, trace, beams, astray)
         noise_db = np.median(np.concatenate([cut.noise_db(trace) for trace in traces]))
         axes.axhline(noise_db, color="black", linestyle=":", linewidth=1)
         axes.set(xlabel=AZIMUTH_LABEL, ylim=(top_db - _SHOWN_DB - 5, top_db + 5))
@@ -89,15 +105,25 @@ def cut_figure(cut: Cut, selection: Selection) -> Figure:
     return figure
 
 
-def _draw_map(axes: Axes, codebook: Codebook, codewords: Weights, faces: tuple[int, ...]) -> float:
+def _draw_map(
+    axes: Axes,
+    books: Mapping[int, Codebook],
+    codewords: Mapping[int, Weights],
+    span: tuple[float, float],
+) -> float:
     """Each direction goes to the nearest face. Return the highest gain in dB."""
-    per_deg = 1 if max(codebook.panel.shape) <= 8 else 2
-    low, high = span_deg(faces, 90)
+    faces, (low, high) = list(books), span
+    per_deg = 1 if max(books[faces[0]].panel.shape) <= 8 else 2
     azimuths_deg = low + (np.arange((high - low) * per_deg) + 0.5) / per_deg
     elevations_deg = -90 + (np.arange(180.0 * per_deg) + 0.5) / per_deg
-    # The faces share their codewords, so each offset is worked out once.
-    offsets_deg, places = np.unique(nearest_face(faces, azimuths_deg)[1], return_inverse=True)
-    gains_db = to_db(best_gains(codebook.panel, codewords, offsets_deg, elevations_deg))[:, places]
+    nearest, offsets_deg = nearest_face(faces, azimuths_deg)
+    gains_db = np.empty((len(elevations_deg), len(azimuths_deg)))
+    for own, face in {own: face for face, own in books.items()}.items():
+        # Where faces share their codewords, each offset is worked out once.
+        served = np.isin(nearest, [each for each in faces if books[each] is own])
+        distinct_deg, places = np.unique(offsets_deg[served], return_inverse=True)
+        gains = best_gains(own.panel, codewords[face], distinct_deg, elevations_deg)
+        gains_db[:, served] = to_db(gains)[:, places]
     peak_db = float(gains_db.max())
     axes.imshow(
         np.maximum(gains_db, peak_db - _SHOWN_DB),
@@ -114,13 +140,14 @@ def _draw_map(axes: Axes, codebook: Codebook, codewords: Weights, faces: tuple[i
     return peak_db
 
 
-def _draw_trace(axes: Axes, cut: Cut, trace: Trace, beams: list[int]) -> None:
+def _draw_trace(axes: Axes, cut: Cut, trace: Trace, beams: list[int], astray: bool) -> None:
     index = beams.index(trace.beam)
     colour, marker = _colour(index), MARKERS[index % len(MARKERS)]
     fine_deg = np.linspace(trace.azimuths_deg[0], trace.azimuths_deg[-1], 721)
     predicted_db = to_db(cut.predicted(trace, fine_deg))
-    # A cut can leave a face and come back to it, and nothing is predicted behind one.
-    predicted_db[np.cos(np.radians(fine_deg - face_azimuth_deg(trace.face))) < -1e-9] = np.nan
+    # A cut can leave a face and come back to it, and nothing is predicted behind a grid.
+    if not trace.panel.includes_element_pattern:
+        predicted_db[np.cos(np.radians(fine_deg - face_azimuth_deg(trace.face))) < -1e-9] = np.nan
     axes.plot(fine_deg, predicted_db, color=colour, linewidth=0.9)
     measured_db, in_lobe = cut.measured_db(trace), cut.main_lobe(trace)
     for points, size, fill in ((~in_lobe, 2.8, "white"), (in_lobe, 3.8, colour)):
@@ -128,6 +155,14 @@ def _draw_trace(axes: Axes, cut: Cut, trace: Trace, beams: list[int]) -> None:
         axes.plot(*place, marker, color=colour, ms=size, mfc=fill, mew=0.6, zorder=size)
     if 2 * len(beams) <= _NAMED_BEAMS and in_lobe.any():
         _name_peak(axes, trace.beam, fine_deg, predicted_db)
+    if astray:  # a mirrored beam lands on another's curve, and would pass for a fit
+        axes.plot(trace.azimuths_deg, measured_db, "--", color=colour, linewidth=0.9)
+        if 2 * len(beams) <= _NAMED_BEAMS:
+            peak = trace.azimuths_deg[measured_db.argmax()], measured_db.max()
+            name = f"read {trace.beam}"
+            axes.annotate(
+                name, peak, (0, 14), textcoords="offset points", ha="center", size=8, color=colour
+            )
 
 
 def _name_peak(axes: Axes, beam: int, azimuths_deg: Floats, gains_db: Floats) -> None:

@@ -80,4 +80,5 @@ def load_readings(run: Run) -> Readings:
 def in_codebook(end: End, beam: Beam) -> bool:
     """A user's strategy may explain a beam that does not exist."""
     face, stage, number = beam
-    return face in end.faces and 0 <= stage <= end.codebook.tree.depth and 1 <= number <= 2**stage
+    stages = end.codebook.on(face).stages
+    return face in end.faces and 0 <= stage < len(stages) and 1 <= number <= len(stages[stage])

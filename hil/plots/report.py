@@ -21,8 +21,10 @@ _TITLES = {
     "calibrate": "Calibration",
     "pattern": "Beam pattern",
     "sweep": "Monte Carlo sweep",
+    "scan": "Beam scan",
 }
 _BACKENDS = {"sim": "Simulation", "emulated": "Emulated devices", "hardware": "Hardware backend"}
+_EMULATED = "The devices were emulated. These figures come from a simulation, not from hardware."
 
 
 def report(run: Run | str | os.PathLike[str]) -> Path:
@@ -32,6 +34,9 @@ def report(run: Run | str | os.PathLike[str]) -> Path:
     title = _TITLES.get(header.kind, header.kind)
     started = header.started[:19].replace("T", " ")
     origin = [_BACKENDS.get(header.backend, header.backend), f"{started} UTC", record.folder.name]
+    sim = header.bench.get("sim")
+    if header.backend == "sim" and isinstance(sim, dict) and sim.get("measured"):
+        origin[0] = "A measured channel, played back"
     page = document(
         f"{title}, {started}",
         tag("h1", title),
@@ -51,9 +56,9 @@ def report(run: Run | str | os.PathLike[str]) -> Path:
 
 def _outcome(run: Run) -> Html:
     verdict, figures, trouble = summarise(run)
-    return tag(
-        "section", tag("h2", verdict), facts(figures), style="outcome" + " trouble" * trouble
-    )
+    emulated = tag("p", _EMULATED) if run.header.backend == "emulated" else None
+    style = "outcome" + " trouble" * trouble
+    return tag("section", tag("h2", verdict), emulated, facts(figures), style=style)
 
 
 def _settings(run: Run) -> Html | None:
@@ -84,16 +89,24 @@ def _flatten(value: object, key: str = "") -> Iterator[tuple[str, str]]:
 
 def _devices(run: Run, node: Node) -> Html:
     end = run.ends[node]
-    array, panel, tree = end.capabilities, end.codebook.panel, end.codebook.tree
-    description = {
-        "Faces": array.faces,
-        "RF chains": array.rf_chains,
-        "Elements a face": f"{panel.ny} across, {panel.nz} up",
-        "Spacing": f"{panel.spacing_wavelengths:g} wavelengths",
-        "Narrow beams a face": f"{tree.columns} across, {tree.rows} up",
-        "Amplitude control": "yes" if array.amplitude_control else "no",
-        "Power limit": array.power_limit,
-    }
+    array, header, tree = end.capabilities, run.header.nodes[node], end.codebook.tree
+    counts = ", ".join(dict.fromkeys(str(end.narrow_count(face)) for face in end.faces))
+    description: dict[str, object] = {"Faces": array.faces, "RF chains": array.rf_chains}
+    if header.array == "beams":
+        description["Fixed beams a face"] = counts
+    else:
+        grid = header.array == "grid"
+        description |= {
+            "Elements a face": f"{array.ny} across, {array.nz} up"
+            if grid
+            else f"{array.ny * array.nz}, with measured responses",
+            "Spacing": f"{header.spacing_wavelengths:g} wavelengths" if grid else None,
+            "Narrow beams a face": f"{counts}, in a flat list"
+            if tree.flat
+            else f"{tree.columns} across, {tree.rows} up",
+            "Amplitude control": "yes" if array.amplitude_control else "no",
+            "Power limit": array.power_limit,
+        }
     return join([tag("h3", node.title()), facts(description, "list"), facts(array.devices, "list")])
 
 

@@ -4,27 +4,31 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 from msgspec.structs import astuple
 
 from hil.array.interface import NODES, Node
+from hil.beams.geometry import to_db
 from hil.experiments.cut import MAIN_LOBE_DB, Selection, read_pattern
 from hil.experiments.track import TrackStep
 from hil.experiments.train import Pointing, TrainResult
 from hil.files.text import write_bytes
 from hil.plots.calibration import calibration_figures
 from hil.plots.descent import descent_figure
+from hil.plots.outcome import Remarks
 from hil.plots.page import Html, columns, facts, folded, join, picture, section, table, tag
 from hil.plots.pattern import cut_figure, pattern_figure
-from hil.plots.readings import Readings, in_codebook
+from hil.plots.readings import Readings
+from hil.plots.scan import narrow_beams, pair_levels, scan_figure
 from hil.plots.style import render
 from hil.plots.sweep import sweep_figures
 from hil.plots.tracking import tracking_figure
-from hil.plots.training import faces_figure, levels_figure, timing_figure
+from hil.plots.training import LEVEL_LABEL, faces_figure, levels_figure, timing_figure
 from hil.records.faces import FaceErrors
 from hil.records.reader import Run
 from hil.records.sweep import Totals, table_rows
-from hil.training.probes import Beam
+from hil.training.probes import Aim, Beam
 
 Sections = Iterator[Html | None]
 
@@ -88,8 +92,9 @@ def _train(run: Run, readings: Readings) -> Sections:
 def _narrow(run: Run, node: Node, pointing: Pointing | None) -> Beam | None:
     if pointing is None or pointing.face is None or pointing.beam is None:
         return None
-    beam = run.ends[node].narrow(pointing.face, pointing.beam)
-    return beam if in_codebook(run.ends[node], beam) else None
+    end = run.ends[node]
+    numbers = end.codebook.numbers(pointing.face, end.codebook.tree.depth, [pointing.beam])
+    return end.narrow(pointing.face, numbers[0]) if numbers and pointing.face in end.faces else None
 
 
 def _faces(run: Run, readings: Readings, node: Node, chosen: Beam | None) -> Html:
@@ -100,9 +105,16 @@ def _faces(run: Run, readings: Readings, node: Node, chosen: Beam | None) -> Htm
 def _descent(
     run: Run, readings: Readings, node: Node, chosen: Beam | None, best: Beam | None
 ) -> Html:
-    figure = descent_figure(readings, node, run.ends[node], chosen, best)
+    end, aim = run.ends[node], None
+    if steering := run.typed(run.result or {}, Remarks).steering:
+        at = getattr(steering, node)
+        aim = Aim(at.face, at.azimuth_deg or 0.0, at.elevation_deg or 0.0)
+    figure = descent_figure(readings, node, end, chosen, best, aim)
     own = [(slot, decision) for slot, decision in readings.decisions if decision.node == node]
-    rows = [(step, slot, *d.beam, d.reason) for step, (slot, d) in enumerate(own, 1)]
+    rows = [
+        (step, slot, *d.beam[:2], end.codebook.label(d.beam.face, d.beam.number), d.reason)
+        for step, (slot, d) in enumerate(own, 1)
+    ]
     reasons = table(("Step", "Slot", "Face", "Stage", "Beam", "Why"), rows)
     none = tag("p", f"The strategy explained no choice of {node.title()}'s.", style="aside")
     caption = f"{node.title()}'s search, in {node.title()}'s own frame"
@@ -115,9 +127,42 @@ def _descent(
 
 
 def _chosen_pattern(run: Run, node: Node, beam: Beam) -> Html:
-    selection = Selection(node, (beam.face,), beam.stage, (beam.number,))
-    caption = f"{node.title()}'s beam {beam.number} on face {beam.face}, with ideal weights"
+    label = run.ends[node].codebook.label(beam.face, beam.number)
+    selection = Selection(
+        node, (beam.face,), beam.stage, (label,), "tx" if node == "alice" else "rx"
+    )
+    caption = f"{node.title()}'s beam {label} on face {beam.face}, {_basis(run, node)}"
     return _plot(run, f"beam-{node}", pattern_figure(run.ends[node].codebook, selection), caption)
+
+
+def _basis(run: Run, node: Node) -> str:
+    """What a drawn pattern rests on."""
+    return {
+        "grid": "with ideal weights and isotropic elements",
+        "responses": "with ideal weights on the measured elements",
+        "beams": "as a Gaussian lobe of the stated direction and width",
+    }[run.header.nodes[node].array]
+
+
+def _scan(run: Run, readings: Readings) -> Sections:
+    levels = pair_levels(readings, run.ends)
+    read = np.flatnonzero(np.isfinite(levels))
+    if not len(read):
+        return
+    beams = {node: narrow_beams(run.ends[node]) for node in NODES}
+    rows = []
+    for place in read[np.argsort(-levels.flat[read])[:10]].tolist():
+        pair = zip(NODES, divmod(place, levels.shape[1]), strict=True)
+        names = [_named(run, node, beams[node][index]) for node, index in pair]
+        rows.append((*names, f"{to_db(levels.flat[place]):.1f}"))
+    caption = "Each pair of narrow beams as Alice sends, with repeats averaged. Grey was not read."
+    plot = _plot(run, "scan", scan_figure(levels, run.ends), caption)
+    yield section("Pairs of beams", plot)
+    yield section("Strongest pairs", table(("Alice", "Bob", LEVEL_LABEL), rows))
+
+
+def _named(run: Run, node: Node, beam: Beam) -> str:
+    return f"face {beam.face}, beam {run.ends[node].codebook.label(beam.face, beam.number)}"
 
 
 def _track(run: Run, _: Readings) -> Sections:
@@ -152,7 +197,7 @@ def _pattern(run: Run, _: Readings) -> Sections:
         figure = pattern_figure(run.ends[selection.node].codebook, selection)
         caption = (
             f"The highest gain among these beams of stage {selection.stage} in each direction, "
-            "from the nearest face, with ideal weights and isotropic elements. Under it, each "
+            f"from the nearest face, {_basis(run, selection.node)}. Under it, each "
             "beam along the dashed line."
         )
         name = "ideal-pattern" if cut else "pattern"
@@ -186,6 +231,7 @@ _BY_KIND: dict[str, Callable[[Run, Readings], Sections]] = {
     "track": _track,
     "calibrate": _calibrate,
     "sweep": _sweep,
+    "scan": _scan,
 }
 
 

@@ -35,7 +35,8 @@ def tracking_figure(steps: Sequence[TrackStep]) -> Figure:
         dots(azimuth, _series(end.azimuth_deg for end in ends), number, f"{node.title()}'s beam")
         dots(elevation, _series(end.elevation_deg for end in ends), number)
     azimuth.set(ylabel=AZIMUTH_LABEL, ylim=(-15, 375), yticks=range(0, 361, 90))
-    elevation.set(ylabel=ELEVATION_LABEL, ylim=(-50, 50), yticks=(-45, 0, 45))
+    reach_deg = 5 + max(45, *(abs(e.elevation_deg or 0) for s in steps for e in (s.alice, s.bob)))
+    elevation.set(ylabel=ELEVATION_LABEL, ylim=(-reach_deg, reach_deg), yticks=(-45, 0, 45))
 
     dots(snr, _series(step.snr_db for step in steps), 2, "Tracked pair")
     snr.set_ylabel("SNR (dB)")

@@ -50,6 +50,7 @@ def faces_figure(readings: Readings, node: Node, end: End, chosen_face: int | No
     axes.set_xticks(end.faces, names)
     axes.axhline(0, color="black", linewidth=0.8)
     beams = "custom beams" if stage == CUSTOM_STAGE else f"stage {stage}"
+    beams = beams if stage or end.codebook.tree.depth else "best beam"
     axes.set(title=f"{node.title()}, {beams}", xlabel="Face", ylabel=LEVEL_LABEL)
     axes.spines[["top", "right"]].set_visible(False)
     return figure

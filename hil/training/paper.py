@@ -14,7 +14,11 @@ from hil.training.probes import Beam, End, Outcome, Probe, Setting
 def check_hierarchy(ends: Mapping[Node, End]) -> None:
     for node, end in ends.items():
         if any(end.codebook.on(face).tree.flat for face in end.faces):
-            kind = "a flat codebook.file" if end.codebook.panel.takes_weights else "fixed beams"
+            kind = "a flat codebook.file"
+            if not end.codebook.panel.takes_weights:
+                kind = "fixed beams"
+            elif not end.capabilities.takes_weights:
+                kind = "only the narrow beams of sim.measured"
             raise InputError(
                 f"The paper strategy descends a binary hierarchy of beams, and {node} has {kind}. "
                 'Set training.strategy to "adaptive" or "exhaustive".'
