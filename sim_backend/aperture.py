@@ -99,7 +99,7 @@ class Antennas:
             face + 1: (
                 vertical * (panel.line(panel.ny, along[face]) * fields[face, :, None])[:, None]
             ).reshape(-1, panel.size)
-            for face, lit in enumerate(fields.any(axis=1).tolist())
+            for face, lit in enumerate(np.asarray(fields.any(axis=1)).tolist())
             if lit
         }
 

@@ -125,7 +125,7 @@ class SimulatedArray(PhasedArray):
                 f"{self._node} has fixed beams, and cannot apply weights. "
                 "Choose one of its beams by number."
             )
-        return (codeword != 0).astype(np.complex128)
+        return np.asarray(codeword != 0, dtype=np.complex128)
 
     def _shifted(self, codeword: Weights) -> Weights:
         amplitudes = np.abs(codeword) / np.abs(codeword).max()
@@ -134,5 +134,5 @@ class SimulatedArray(PhasedArray):
         elif self._levels is not None:
             amplitudes = self._levels[nearest_level(self._levels, amplitudes)]
         if self._chooser:
-            return amplitudes * self._chooser.choose(codeword).weights
+            return np.asarray(amplitudes * self._chooser.choose(codeword).weights)
         return np.asarray(amplitudes * np.exp(1j * np.angle(codeword)) / math.sqrt(codeword.size))
