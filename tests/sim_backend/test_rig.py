@@ -44,3 +44,26 @@ def test_the_driver_retakes_lost_captures_and_gives_up_when_all_are():
     assert np.ptp(to_db(read(40, lost_share=0.15)[0])) < 0.5
     with pytest.raises(DeviceError, match="hold zeros"):
         read(1, lost_share=1)
+
+
+def test_the_radios_hear_the_simulators_antennas_and_paths():
+    require_libiio()
+    array = {"ny": 4, "nz": 2, "faces": 1, "phase_bits": 6, "amplitude_control": False}
+    sim = {
+        "placement": {"bob": {"position_m": [0.02, 0.005, 0], "yaw_deg": 170}},
+        "second_path": {"weaker_db": 3},
+        "element": "patch",
+        "mutual_coupling_db": -12,
+        "snr_db": 70,
+    }
+    probes = [
+        Probe("alice", (Beam(1, 2, a),), (Beam(1, 2, b),))
+        for a in (1, 2, 3, 4)
+        for b in (1, 2, 3, 4)
+    ]
+    levels_db = []
+    for backend in ("sim", "emulated"):
+        with open_session(load_bench({"array": array, "sim": sim}), backend) as session:
+            levels_db.append(to_db([m.powers[0] for m in session.prober.measure(probes)]))
+    assert np.ptp(levels_db[0]) > 10
+    assert np.ptp(levels_db[0] - levels_db[1]) < 0.5
