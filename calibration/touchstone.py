@@ -107,7 +107,7 @@ def _ports(folder: Path, matrices: Weights, parameter: str | None) -> tuple[int,
     paths = sorted((p for p in pairs if p[0] != p[1]), key=lambda p: (-round(level_db[p]), p[1]))
     for path in paths:
         # An analyser fills the paths that it did not measure with a constant, even with 0 dB.
-        if moves[1, 0] and (matrices[:, *path] == matrices[0, *path]).all():
+        if moves[1, 0] and len(set(matrices[:, path[0], path[1]])) == 1:
             continue
         over_db = level_db[path] - level_db[1, 0]
         if over_db > _STRONGER_DB or (moves[path] and not moves[1, 0] and over_db > -20):

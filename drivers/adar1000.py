@@ -14,7 +14,7 @@ from hil.array.interface import MODES, Mode, Node
 from hil.array.states import Choice, StateChooser, uniform_responses
 from hil.beams.geometry import Weights
 from hil.bench.radio_schema import ADAR1000_CHANNELS, Adar1000Face, Adar1000Settings
-from hil.drivers.devices import Beamformer
+from hil.drivers.devices import Beamformer, is_emulated
 from hil.drivers.radio.connection import Connection
 from hil.errors import DeviceError
 
@@ -54,7 +54,10 @@ class Adar1000Beamformer(Beamformer):
         self._working: dict[str, Mode] = {}
         self._off = False
         self.devices = {"adar1000": ", ".join(self._labels)}
-        self._connection.call(lambda _: None)  # an absent array fails once, not once a chip
+        # First, so that an absent array fails once, not once a chip.
+        host = {"adar1000 emulator": self._connection.call(lambda chips: chips.host_model)}
+        if is_emulated(host):
+            self.devices |= host
         try:
             self.off()
             self._configure()
@@ -114,6 +117,8 @@ class _Chips:
         self._find = partial(
             adi.adar1000, context=context, array_element_map=[numbers], channel_element_map=numbers
         )
+        self._context = context
+        self.host_model: str = context.attrs.get("hw_model", "")
         self._settings = settings
         self._chips: dict[str, Any] = {}
         self._modes: dict[str, Mode] = {}
@@ -123,7 +128,16 @@ class _Chips:
     def _chip(self, label: str) -> Any:
         """Found one by one, so that a missing chip cannot keep the others on air."""
         if label not in self._chips:
-            chip = self._chips[label] = self._find(chip_id=label)
+            try:
+                chip = self._chips[label] = self._find(chip_id=label)
+            except Exception:  # pyadi-iio's own is a bare one
+                present = _labels(self._context)
+                if label.lower() in map(str.lower, present):
+                    raise
+                raise DeviceError(
+                    f"it has no chip labelled {label}. The labels there are: "
+                    f"{', '.join(present) or 'none'}. Correct chips, or the uri"
+                ) from None
             # pyadi-iio looks a channel up for every write, which takes as long as the write.
             chip._ctrl.find_channel = cache(chip._ctrl.find_channel)
         return self._chips[label]
@@ -193,6 +207,12 @@ class _Chips:
         for chip in self._chips.values():
             chip.channels.clear()
             del chip._ctrl.find_channel
+
+
+def _labels(context: Any) -> list[str]:
+    """An older libiio gives a label as an attribute."""
+    labels = (d.attrs["label"].value if "label" in d.attrs else d.label for d in context.devices)
+    return list(filter(None, labels))
 
 
 def _reset_error(label: str) -> DeviceError:

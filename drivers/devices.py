@@ -8,8 +8,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from hil.array.interface import Capture, Mode
 from hil.beams.geometry import Weights
+
+
+def is_emulated(devices: Mapping[str, str]) -> bool:
+    """Whether any of these devices says so: an emulator's identity begins with the word."""
+    return any(str(identity).lower().startswith("emulated") for identity in devices.values())
 
 
 class Beamformer(ABC):
@@ -39,6 +46,27 @@ class Beamformer(ABC):
 
     def preload(self, codewords: Sequence[Weights]) -> None:  # noqa: B027
         """A hint that these codewords will be used often, the first ones most."""
+
+
+class FixedAntenna(Beamformer):
+    """A horn straight on the radio's chain: nothing to steer, and no switch to turn off."""
+
+    amplitude_control = False
+
+    def __init__(self) -> None:
+        self.devices = {}
+
+    def apply(self, mode: Mode, beams: Mapping[int, Weights]) -> dict[int, Weights]:
+        return {face: np.ones((1, 1), np.complex128) for face in beams}
+
+    def check(self) -> None:
+        pass
+
+    def off(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
 
 
 class Detection(NamedTuple):

@@ -5,6 +5,7 @@ so every board has its request before any reply is awaited, without threads.
 """
 
 import contextlib
+import errno
 import time
 from collections.abc import Generator, Iterable
 from typing import TypeVar
@@ -13,6 +14,7 @@ import serial
 
 from hil.bench.board_schema import BoardSettings
 from hil.drivers.boards import protocol
+from hil.drivers.boards.port_users import other_user
 from hil.drivers.boards.protocol import Command, Identity, Reply, Request, Status, Switches
 from hil.errors import DeviceError
 
@@ -22,6 +24,7 @@ Talk = Generator[None, None, T]
 _TURN_S = 0.005
 _FIRST_RETRY_S = 0.05  # above the 16 ms for which USB adapters hold a short reply
 _LAST_RETRY_S = 0.2
+_TAKEN = (errno.EAGAIN, errno.EBUSY)
 
 
 def side_by_side(talks: Iterable[Talk[object]]) -> None:
@@ -114,11 +117,13 @@ class Connection:
                 if late and (reply := self._receive(request)):
                     return reply
             if retry_at == give_up_at:
-                raise self.fail(
-                    f"gave no valid answer to {Command(request.command).name} in {timeout_s:g} s. "
-                    f"Check its power, cable and firmware, and that it runs at "
-                    f"{self.settings.baud} baud."
+                remedy = self._other_program() or (
+                    f"Check its power, cable and firmware, that it runs at {self.settings.baud} "
+                    "baud, and that no other program has the port. If it is only slow, raise "
+                    "its timeout_s or boot_timeout_s."
                 )
+                name = Command(request.command).name
+                raise self.fail(f"gave no valid answer to {name} in {timeout_s:g} s. {remedy}")
             patience_s = min(2 * patience_s, _LAST_RETRY_S)
 
     def _send(self, request: Request) -> None:
@@ -160,7 +165,14 @@ class Connection:
         return self._port
 
     def _unreachable(self, error: Exception) -> DeviceError:
-        return self.fail(
-            f"cannot be reached: {error}. Check the cable and the port's name, that you may "
-            "use the port, and that no other program or board entry has it."
+        remedy = self._other_program(getattr(error, "errno", None) in _TAKEN) or (
+            "Check the cable and the port's name, that you may use the port, and that no other "
+            "program or board entry has it."
         )
+        return self.fail(f"cannot be reached: {error}. {remedy}")
+
+    def _other_program(self, certain: bool = False) -> str:
+        """A serial monitor need not lock the port, and then takes the replies for itself."""
+        if user := other_user(self.settings.port):
+            return f"Another program has the port ({user}). Close it."
+        return "The port is in use. See that no other program or board entry has it." * certain

@@ -14,7 +14,8 @@ from hil.drivers.radio.connection import Connection
 from hil.drivers.radio.detector import Detector, Spectrum
 from hil.drivers.radio.ranging import judge
 from hil.drivers.radio.transceiver import SILENCING, TUNING, Transceiver
-from hil.errors import DeviceError, InputError
+from hil.errors import DeviceError, InputError, LinkError
+from hil.files.holds import Hold
 
 # Enough to cross the whole gain range in blind steps, and come back.
 _CAPTURE_ATTEMPTS = 12
@@ -43,8 +44,15 @@ class Ad936xRadio(Radio):
         )
         self._sending: frozenset[int] = frozenset()
         self._silent = False
-        identity = self._connection.call(Transceiver.identity)
-        self.devices = {"radio": identity}
+        model, serial, firmware = self._connection.call(Transceiver.identity)
+        self.devices = {"radio": ", ".join(filter(None, (model, serial))) or settings.model}
+        if firmware:
+            self.devices["radio firmware"] = firmware
+        try:
+            self._hold = _hold_serial(serial, settings.uri, self._connection.name)
+        except LinkError:
+            self._connection.close()
+            raise
         try:
             self._configure()
         except BaseException:
@@ -92,6 +100,8 @@ class Ad936xRadio(Radio):
                 self.silence()
         finally:
             self._connection.close()
+            if self._hold:
+                self._hold.close()
 
     def _configure(self) -> None:
         """Assume nothing of a radio on a new connection: it may have rebooted or been used."""
@@ -144,3 +154,17 @@ class Ad936xRadio(Radio):
             samples, self._plan.pilot.sample_rate_hz, float(self._plan.if_hz), float(gain_db)
         )
         return Detection(power / gain, spectrum.noise / gain, searched_bins, capture)
+
+
+def _hold_serial(serial: str, uri: str, name: str) -> Hold | None:
+    """A Pluto answers on usb: and on ip: at once, and only its serial number shows that.
+
+    On one transport the address decides, in case two radios have the same number.
+    """
+    own = uri.partition(":")[0]
+    if serial:
+        for other in {"ip", "usb", "serial", "local"} - {own}:
+            Hold(f"radio {serial} over {other}", name).close()
+        with contextlib.suppress(LinkError):
+            return Hold(f"radio {serial} over {own}", name, wait_s=0)
+    return None

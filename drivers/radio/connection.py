@@ -33,6 +33,14 @@ _CAUSES = {
     errno.EBUSY: "its buffer is in use. Stop the other program that uses it",
     errno.EINVAL: "it rejected a value. Check the bench file against its model",
 }
+_NOT_IIOD = "Something answers there, but not as iiod does. Check for another program on that port"
+_CONNECTING: dict[int | None, str] = {
+    errno.ECONNREFUSED: "The host answers, but iiod does not listen there. "
+    "Restart iiod or reboot the device, and check the uri's port",
+    errno.EBUSY: "Another program has the device. Stop that program",
+    errno.EACCES: "You may not use the device. Install the udev rules for it",
+    **dict.fromkeys((errno.EPIPE, errno.ECONNRESET, errno.EINVAL, errno.EIO), _NOT_IIOD),
+}
 # Silencing tries the old connection and then a new one, each for this share of the timeout.
 _URGENT_SHARE = 0.6
 
@@ -84,7 +92,8 @@ class Connection(Generic[SessionT]):
             raise DeviceError(f"{self.name}: {cause}.")
         except Empty:
             raise NoAnswerError(
-                f"{self.name}: no answer within {timeout_s:g} s. Check its cable and power."
+                f"{self.name}: no answer within {timeout_s:g} s. Check its cable and power, and "
+                "that no other program has that port. If it is only slow, raise its timeout_s."
             ) from None
         finally:
             if self._worker is None:
@@ -121,9 +130,8 @@ class Connection(Generic[SessionT]):
             context = self._iio.Context(self._uri)
         except OSError as error:
             reason = error.strerror if error.errno and error.errno > 0 else "unknown address"
-            raise DeviceError(
-                f"cannot connect ({reason}). Check the uri, and the device's cable and power"
-            ) from None
+            remedy = _CONNECTING.get(error.errno, "Check the uri, and the device's cable and power")
+            raise DeviceError(f"cannot connect ({reason}). {remedy}") from None
         # Later than our deadline, because libiio reports its own as a broken pipe.
         context.set_timeout(round(1100 * self._timeout_s))
         return self._begin(self._adi, context)

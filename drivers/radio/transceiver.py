@@ -43,10 +43,10 @@ class Transceiver:
         self.rx_gains_db = [_FIRST_RX_GAIN_DB] * settings.channels
         self.rx_range_db = (0, 0)
 
-    def identity(self) -> str:
+    def identity(self) -> tuple[str, ...]:
+        """Model, serial number and firmware version, each empty if the radio does not say."""
         facts = self._sdr.ctx.attrs
-        known = [facts[key] for key in ("hw_model", "hw_serial", "fw_version") if facts.get(key)]
-        return ", ".join(known) or self._settings.model
+        return tuple(facts.get(key, "") for key in ("hw_model", "hw_serial", "fw_version"))
 
     def set_rate(self) -> None:
         if len(self._inputs) < self._settings.channels:

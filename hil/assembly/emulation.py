@@ -16,7 +16,7 @@ from hil.bench.schema import Bench, NodeSettings, PositionerSettings
 from hil.bench.sim_schema import Direction
 from hil.calibration.apply import load_calibration
 from hil.drivers.frequency_plan import RATE_OVER_OFFSET, worst_offset_hz
-from hil.errors import HilWarning
+from hil.errors import HilWarning, InputError
 from hil.sim_backend.channel import Channel
 from hil.sim_backend.emulators.rig import Rig
 
@@ -63,6 +63,11 @@ def _equip(bench: Bench, node: Node, table: StateTable | None) -> NodeSettings:
     """The node with whatever it lacks. Ports are placeholders, and are never opened."""
     settings = replace(bench.node(node), address=None, driver=None, options={})
     array = settings.array
+    if array.beams:
+        raise InputError(
+            f"{node} has fixed beams (array.beams), and the emulated devices take weights. "
+            f"Run with --backend sim, or on hardware with your own {node}.driver."
+        )
     gain_db = min(_TX_GAIN_DB, bench.safety.max_tx_gain_db // 1)
     radios = settings.radios or tuple(
         RadioSettings(uri="local:", model="ad9361", channels=2, tx_gain_db=gain_db)

@@ -2,22 +2,26 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
 from hil.array.interface import NODES, Capabilities, Node, PhasedArray
 from hil.array.states import StateTable
 from hil.assembly.carrier import carrier_hz
+from hil.assembly.holding import HeldArray, take
+from hil.assembly.holding import check_emulator as check_emulator
+from hil.assembly.holding import hold_devices as hold_devices
 from hil.assembly.plugins import construct, load_class
 from hil.bench.schema import Bench, NodeSettings
 from hil.drivers.adar1000 import Adar1000Beamformer
 from hil.drivers.array import HardwareArray
 from hil.drivers.boards.beamformer import SerialBeamformer
-from hil.drivers.devices import Beamformer, Radio
+from hil.drivers.devices import Beamformer, FixedAntenna, Radio
 from hil.drivers.frequency_plan import FrequencyPlan, plan_link
 from hil.drivers.parts import Part, describe_part
 from hil.drivers.radio.ad936x import Ad936xRadio
+from hil.drivers.rewired import rewire
 from hil.errors import DeviceError, InputError, attempt_all
 
 
@@ -39,8 +43,16 @@ def check_hardware(bench: Bench) -> None:
 
 
 def open_hardware(bench: Bench, node: Node, table: StateTable | None) -> PhasedArray:
-    """Open every device at once. Each is silenced as it opens, even if another fails."""
+    """Hold the node's devices, then open them."""
     _check_node(bench, node)
+    with ExitStack() as holds:
+        holds.enter_context(take(bench, node))
+        array = rewire(_open(bench, node, table), bench.node(node), node)
+        return HeldArray(array, holds.pop_all())
+
+
+def _open(bench: Bench, node: Node, table: StateTable | None) -> PhasedArray:
+    """Open every device at once. Each is silenced as it opens, even if another fails."""
     settings = bench.node(node)
     if _is_whole_array(settings, node):
         return _open_own_array(settings, node)
@@ -71,6 +83,13 @@ def device_openers(
     return partial(_open_beamformer, settings, node, plan, table), [
         partial(Ad936xRadio, radio, plan, cap_db) for radio in settings.radios
     ]
+
+
+def is_fixed_antenna(settings: NodeSettings) -> bool:
+    """One element, with no device to steer it."""
+    array = settings.array
+    steered = settings.boards or settings.adar1000 or settings.driver
+    return array.ny == array.nz == array.faces == 1 and not (steered or array.beams)
 
 
 def names_part(settings: NodeSettings) -> bool:
@@ -104,7 +123,19 @@ def _check_node(bench: Bench, node: Node) -> None:
                 "would do nothing. Remove them, or subclass hil.drivers.Beamformer."
             )
         return
-    if not (settings.radios and (settings.boards or settings.adar1000 or settings.driver)):
+    if array.beams and not (settings.driver and settings.radios):
+        raise InputError(
+            f"{node} has fixed beams (array.beams), for which there is no built-in driver. Name "
+            f"your own in {node}.driver, with [[{node}.radios]] if it only steers, or run with "
+            "--backend sim."
+        )
+    if is_fixed_antenna(settings):
+        if not settings.radios:
+            raise InputError(
+                f"{node} needs [[{node}.radios]]. "
+                "Add one, or run with --backend sim or --backend emulated."
+            )
+    elif not (settings.radios and (settings.boards or settings.adar1000 or settings.driver)):
         raise InputError(
             f"{node} needs [[{node}.radios]], and one of [[{node}.boards]], [{node}.adar1000] and "
             f"{node}.driver. Add them, or run with --backend sim or --backend emulated."
@@ -175,6 +206,8 @@ def _open_beamformer(
         beamformer: Beamformer = _own_device(settings, node)
         beamformer.off()
         return beamformer
+    if is_fixed_antenna(settings):
+        return FixedAntenna()
     if settings.adar1000:
         return Adar1000Beamformer(node, settings.adar1000, array.ny, array.nz, plan.phase_factors)
     return SerialBeamformer(
@@ -183,7 +216,7 @@ def _open_beamformer(
         part_of(settings, node, table),
         settings.wiring,
         faces=array.faces,
-        shape=array.panel.shape,
+        shape=(array.nz, array.ny),
         phase_factors=plan.phase_factors,
         amplitude_usable=plan.amplitude_control and array.amplitude_control,
     )

@@ -10,24 +10,28 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 
 import msgspec
 
 from hil.array.interface import Node
+from hil.assembly.holding import reserve
 from hil.assembly.stations import open_station
 from hil.bench.load import bench_tables, load_bench
 from hil.bench.schema import Bench
 from hil.errors import HilError, HilWarning, LinkError
+from hil.files.holds import this_command
 from hil.link.messages import Failure
 from hil.link.server import ANY_LOOPBACK_PORT, NodeServer
+
+Addresses = Callable[[], dict[Node, str]]
 
 _EXIT_WAIT_S = 1.5
 
 
 class _Report(msgspec.Struct):
-    """A node process's one line of output."""
+    """A node process prints one when it holds its devices, and one when they are open."""
 
     address: str = ""
     warnings: list[str] = []
@@ -44,8 +48,7 @@ def stop_on_signals() -> threading.Event:
 
 
 @contextmanager
-def node_threads(bench: Bench, nodes: Sequence[Node]) -> Iterator[dict[Node, str]]:
-    """Yield each node's address."""
+def node_threads(bench: Bench, nodes: Sequence[Node]) -> Iterator[Addresses]:
     stop = threading.Event()
     with ExitStack() as stack:
         addresses = {}
@@ -57,16 +60,25 @@ def node_threads(bench: Bench, nodes: Sequence[Node]) -> Iterator[dict[Node, str
             stack.callback(thread.join)
             stack.callback(stop.set)
             addresses[node] = server.address
-        yield addresses
+        yield lambda: addresses
 
 
 @contextmanager
-def node_processes(bench: Bench, nodes: Sequence[Node]) -> Iterator[dict[Node, str]]:
-    """Yield each node's address. A process ends when its standard input closes."""
+def node_processes(bench: Bench, nodes: Sequence[Node]) -> Iterator[Addresses]:
+    """Each holds its devices at once, but opens them only when the addresses are asked for.
+
+    A process ends when its standard input closes.
+    """
     processes: dict[Node, subprocess.Popen[bytes]] = {}
+
+    def open_devices() -> dict[Node, str]:
+        for process in processes.values():
+            _tell(process, "open")
+        return {node: _await_report(node, process).address for node, process in processes.items()}
+
     try:
         for node in nodes:
-            processes[node] = process = subprocess.Popen(
+            processes[node] = subprocess.Popen(
                 # -P keeps the user's folder off the import path.
                 [sys.executable, "-P", "-m", __name__],
                 stdin=subprocess.PIPE,
@@ -75,9 +87,11 @@ def node_processes(bench: Bench, nodes: Sequence[Node]) -> Iterator[dict[Node, s
                 # The terminal's Ctrl-C is for the controller, which then sees RF confirmed off.
                 start_new_session=True,
             )
-            assert process.stdin
-            process.stdin.write(msgspec.json.encode([node, bench_tables(bench)]) + b"\n")
-        yield {node: _await_address(node, process) for node, process in processes.items()}
+        # In turn, so that of two commands that start together one gets both nodes.
+        for node, process in processes.items():
+            _tell(process, [node, bench_tables(bench), this_command()])
+            _await_report(node, process)
+        yield open_devices
     finally:
         for process in processes.values():
             assert process.stdin
@@ -91,7 +105,13 @@ def node_processes(bench: Bench, nodes: Sequence[Node]) -> Iterator[dict[Node, s
                 process.wait(max(give_up_s - time.monotonic(), 0))
 
 
-def _await_address(node: Node, process: "subprocess.Popen[bytes]") -> str:
+def _tell(process: "subprocess.Popen[bytes]", message: object) -> None:
+    assert process.stdin
+    with suppress(BrokenPipeError):  # its missing report will tell
+        process.stdin.write(msgspec.json.encode(message) + b"\n")
+
+
+def _await_report(node: Node, process: "subprocess.Popen[bytes]") -> _Report:
     assert process.stdout
     for line in process.stdout:
         with suppress(msgspec.DecodeError):  # a vendor's C library may print too
@@ -100,13 +120,15 @@ def _await_address(node: Node, process: "subprocess.Popen[bytes]") -> str:
                 warnings.warn(text, HilWarning, stacklevel=2)
             if report.failure:
                 raise report.failure.error(node)
-            return report.address
+            return report
     raise LinkError(f"{node}'s process ended as it started. Run `hil doctor` on this bench.")
 
 
 def _serve_parent() -> None:
     stop = stop_on_signals()
-    node, tables = msgspec.json.decode(sys.stdin.buffer.readline())
+    if not (order := sys.stdin.buffer.readline()):
+        return
+    node, tables, holder = msgspec.json.decode(order)
     parent = sys.stdout.buffer
 
     def report(line: _Report) -> None:
@@ -118,14 +140,16 @@ def _serve_parent() -> None:
             pipe.read()
         stop.set()
 
-    threading.Thread(target=stop_with_parent, daemon=True).start()
     bench = load_bench(tables)
-    with (
-        redirect_stdout(sys.stderr),
-        NodeServer(node, ANY_LOOPBACK_PORT, bench.link.keys) as server,
-    ):
+    with redirect_stdout(sys.stderr), ExitStack() as stack:
         try:
             with warnings.catch_warnings(record=True) as caught:
+                server = stack.enter_context(NodeServer(node, ANY_LOOPBACK_PORT, bench.link.keys))
+                stack.enter_context(reserve(bench, node, holder))
+                report(_Report())
+                if not sys.stdin.buffer.readline():
+                    return
+                threading.Thread(target=stop_with_parent, daemon=True).start()
                 station = open_station(bench, node, simulated=False)
         except Exception as error:
             report(_Report(failure=Failure.of(error)))

@@ -8,25 +8,30 @@ from hil.array.interface import NODES, Node
 from hil.array.positioner import Positioner
 from hil.array.scene import Scene, VirtualTable
 from hil.assembly.codebooks import build_codebooks
+from hil.assembly.holding import check_emulator, device_keys
 from hil.assembly.local_nodes import node_processes, node_threads
 from hil.assembly.plugins import construct, load_class
 from hil.assembly.positioners import Operator
-from hil.assembly.simulation import Simulation
+from hil.assembly.simulation import Simulation, refuse_measured
 from hil.assembly.terms import agreed_terms
 from hil.bench.schema import Backend, Bench
 from hil.bench.sim_schema import Direction
+from hil.drivers.devices import is_emulated
 from hil.errors import InputError, LinkError, NoLinkError
 from hil.link.client import NodeClient
 from hil.link.controller import LinkProber, check_welcome, release
+from hil.link.messages import Welcome
 from hil.link.table import RemoteTable
 from hil.records.writer import RunWriter, start_run
+from hil.sim_backend.channel import Channel
 from hil.training.probes import End
 
 
 @dataclass(frozen=True)
 class Session:
-    """`simulation` knows the truth, on the sim and emulated backends. `table` moves the room
-    there, and also against `hil emulate`. `releases` gives each node's version.
+    """`backend` is "emulated" whenever the devices say so. `simulation` knows the truth, unless
+    they are those of `hil emulate`. `table` moves the simulated room, in either case. `releases`
+    gives each node's version.
     """
 
     bench: Bench
@@ -91,16 +96,24 @@ def open_session(
         use_addresses = not (simulated and bench.default_backend == "hardware")
         addresses = {n: a for n in NODES if use_addresses and (a := wired.node(n).address)}
         start = node_threads if simulated else node_processes
-        addresses |= stack.enter_context(start(wired, [n for n in NODES if n not in addresses]))
+        local = stack.enter_context(start(wired, [n for n in NODES if n not in addresses]))
 
         connected: list[NodeClient] = []
         stack.callback(release, connected)
-        connected.extend(NodeClient(node, addresses[node], bench.link) for node in NODES)
-        ends, releases = {}, {}
-        for client in connected:
-            node, welcome = client.node, client.hello(calibrated)
-            check_welcome(client, welcome, agreed_terms(wired, node, simulated), codebooks[node])
-            ends[node], releases[node] = End(codebooks[node], welcome.capabilities), welcome.release
+        welcomes: dict[Node, Welcome] = {}
+        # Running nodes first: if one is another's, our own devices are never opened.
+        for addresses_of in (addresses.copy, local):
+            for node, address in addresses_of().items():
+                connected.append(client := NodeClient(node, address, bench.link))
+                welcomes[node] = client.hello(calibrated)
+                terms = agreed_terms(wired, node, simulated)
+                check_welcome(client, welcomes[node], terms, codebooks[node])
+        ends = {node: End(codebooks[node], welcomes[node].capabilities) for node in NODES}
+        releases = {node: welcomes[node].release for node in NODES}
+        if backend == "hardware" and any(
+            is_emulated(e.capabilities.devices) for e in ends.values()
+        ):
+            backend = "emulated"
 
         if isinstance(table, RemoteTable):  # only now, since another run might have been using it
             table.show(Scene())
@@ -130,11 +143,15 @@ def _wire_up(
     if simulation:
         from hil.assembly.emulation import emulate
 
+        refuse_measured(bench, "--backend emulated")
+        assert isinstance(simulation.channel, Channel)
         rig, wired = stack.enter_context(emulate(bench, simulation.channel))
         return wired, rig
     from hil.assembly.hardware import check_hardware
 
     check_hardware(bench)
+    check_emulator(bench)
+    device_keys(bench, [node for node in NODES if not bench.node(node).address])
     return bench, RemoteTable(bench.positioner.address) if bench.positioner.address else None
 
 

@@ -1,7 +1,11 @@
 """hil emulate."""
 
+import hashlib
 import socket
-from contextlib import ExitStack
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -11,17 +15,30 @@ from msgspec.structs import replace
 from hil.assembly.carrier import carrier_hz
 from hil.assembly.emulation import emulate as start_devices
 from hil.assembly.local_nodes import stop_on_signals
+from hil.assembly.simulation import refuse_measured
 from hil.bench.load import load_bench
 from hil.bench.save import bench_text
 from hil.bench.schema import PositionerSettings
 from hil.cli.options import BenchFile, Json, Overrides, parse_overrides
 from hil.cli.output import Output
 from hil.errors import InputError
-from hil.files.text import read_text, write_bytes
+from hil.files.holds import Hold
+from hil.files.text import cannot_write, read_text, write_bytes
 from hil.link.table import TableServer
 from hil.sim_backend.channel import Channel
 
 _HEADING = "# Written by `hil emulate`. These devices exist only while it runs.\n"
+# A file that the user has added to is put aside. One without the mark is no longer ours.
+_REMOVER = """
+import hashlib, pathlib, sys
+path, digest, mark = pathlib.Path(sys.argv[1]), *sys.argv[2:]
+sys.stdin.read()
+data = path.read_bytes()
+if hashlib.sha256(data).hexdigest() == digest:
+    path.unlink()
+elif mark.encode() in data:
+    path.replace(f"{path}.old")
+"""
 
 
 def emulate(
@@ -33,12 +50,19 @@ def emulate(
     json: Json = False,
 ) -> Output:
     loaded = load_bench(bench, parse_overrides(overrides))
+    refuse_measured(loaded, "`hil emulate`")
     if write.exists() and not _HEADING.startswith(read_text(write, "bench file")[: len(_HEADING)]):
         raise InputError(
             f"{write} exists, and `hil emulate` did not write it. Choose another name."
         )
     stop = stop_on_signals()
-    with start_devices(loaded, Channel(loaded, carrier_hz(loaded))) as (rig, wired):
+    with ExitStack() as stack:
+        stack.enter_context(closing(Hold(f"file {write.resolve()}", str(write))))
+        try:
+            write.unlink(missing_ok=True)  # or a script that waits for the file would not wait
+        except OSError as error:
+            raise cannot_write(write, error) from error
+        rig, wired = stack.enter_context(start_devices(loaded, Channel(loaded, carrier_hz(loaded))))
         table = TableServer(rig)
         alice_address, bob_address = _free_addresses(2)
         wired = replace(
@@ -47,13 +71,29 @@ def emulate(
             bob=replace(wired.bob, address=bob_address),
             positioner=PositionerSettings(address=table.address),
         )
-        write_bytes(write, (_HEADING + bench_text(wired)).encode())
+        stack.enter_context(_while_running(write, _HEADING + bench_text(wired), table.address))
         print(
-            f"The devices are ready, and {write} names them. In other terminals, run\n"
-            "`hil node alice`, `hil node bob` and `hil train`, each with that file. Ctrl-C stops."
+            f"The devices are ready, all emulated, and {write} names them. In other terminals,\n"
+            "run `hil node alice`, `hil node bob` and `hil train` with that file. Ctrl-C stops."
         )
         table.serve(stop)
-    return Output({"bench": str(write)}, "The devices have stopped.")
+    data = {"bench": str(write), "backend": "emulated"}
+    return Output(data, f"The emulated devices have stopped, and {write} is removed.")
+
+
+@contextmanager
+def _while_running(path: Path, text: str, mark: str) -> Iterator[None]:
+    """The file is removed by a process of its own, which outlives even a killed command."""
+    data = text.encode()
+    with subprocess.Popen(
+        [sys.executable, "-I", "-S", "-c", _REMOVER, path, hashlib.sha256(data).hexdigest(), mark],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ):
+        write_bytes(path, data)
+        yield
 
 
 def _free_addresses(count: int) -> list[str]:

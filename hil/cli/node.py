@@ -1,17 +1,20 @@
 """hil node."""
 
 import logging
+from contextlib import nullcontext
 from typing import Annotated
 
 from cyclopts import Parameter
 
 from hil.array.interface import Node
+from hil.assembly.holding import reserve
 from hil.assembly.local_nodes import stop_on_signals
 from hil.assembly.stations import open_station
 from hil.bench.load import load_bench
 from hil.bench.schema import check_address
 from hil.cli.options import BenchFile, Json, Overrides, parse_overrides
 from hil.cli.output import Output
+from hil.drivers.devices import is_emulated
 from hil.errors import DeviceError, InputError
 from hil.link.server import NodeServer
 
@@ -38,13 +41,20 @@ def node(
     logging.getLogger("hil").setLevel(logging.INFO)
     simulated = loaded.default_backend == "sim"
     stop = stop_on_signals()
-    with NodeServer(name, address, loaded.link.keys, insecure) as server:
+    with (
+        nullcontext() if simulated else reserve(loaded, name),
+        NodeServer(name, address, loaded.link.keys, insecure) as server,
+    ):
         try:
             station = server.open(lambda: open_station(loaded, name, simulated))
-            print(f"{name} is ready at {server.address}{' (simulated)' * simulated}.")
+            emulated = is_emulated(station.array.capabilities.devices)
+            kind = " (simulated)" if simulated else " (emulated)" * emulated
+            print(f"{name} is ready at {server.address}{kind}.")
             if not loaded.node(name).address:
                 print(f'For `hil train` to use it, put address = "{address}" under [{name}].')
             server.serve(station, stop)
         except DeviceError as error:
             raise DeviceError(f"{name}: {error}") from error
-    return Output({"node": name, "address": server.address}, f"{name} has stopped. RF is off.")
+    backend = "sim" if simulated else "emulated" if emulated else "hardware"
+    data = {"node": name, "address": server.address, "backend": backend}
+    return Output(data, f"{name} has stopped. RF is off.")

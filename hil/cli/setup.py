@@ -6,6 +6,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from hil.array.interface import NODES, Node
 from hil.bench.load import load_bench
 from hil.cli.options import BackendChoice, BenchFile, Json, Overrides, parse_overrides
 from hil.cli.output import Output, printable
@@ -66,16 +67,28 @@ def export_codebook(
     bench: BenchFile = None,
     /,
     *,
-    out: Annotated[Path, Parameter(help="The .npz file to write.")],
+    out: Annotated[Path, Parameter(help="The .npz or .csv file to write, or .npy for a list.")],
+    node: Annotated[Node | None, Parameter(help="By default the first that takes weights.")] = None,
     overrides: Overrides = (),
     json: Json = False,
 ) -> Output:
     from hil.assembly.codebooks import build_codebook
 
-    codebook = build_codebook(load_bench(bench, parse_overrides(overrides)))
-    codebook.save(out)
-    stages, panel = len(codebook.stages), codebook.panel
-    return Output(
-        {"out": str(out), "stages": stages, "nz": panel.nz, "ny": panel.ny},
-        f"Wrote stage_0 to stage_{stages - 1}, of {panel.nz} rows by {panel.ny} columns, to {out}",
+    kind = out.suffix.lower().removeprefix(".") or "npz"
+    if kind not in ("npz", "csv", "npy"):
+        raise InputError(f"--out is {out}. End its name in .npz or .csv, or in .npy for a list.")
+    loaded = load_bench(bench, parse_overrides(overrides))
+    tables = [loaded.node(each).array.table for each in NODES]
+    if out.resolve() in [table.resolve() for table in tables if isinstance(table, Path)]:
+        raise InputError(f"--out is {out}, the array's own table. Give another name.")
+    node = node or max(
+        NODES, key=lambda n: (loaded.aperture(n).takes_weights, bool(loaded.node(n).array.beams))
     )
+    codebook = build_codebook(loaded, node)
+    codebook.save(out)
+    stages, beams, (nz, ny) = len(codebook.stages), len(codebook.stages[-1]), codebook.panel.shape
+    what = f"stage_0 to stage_{stages - 1}" if stages > 1 else f"{beams} beam(s)"
+    if not loaded.node(node).array.beams:
+        what += f", of {nz} rows by {ny} columns,"
+    shape = {"stages": stages, "beams": beams, "nz": nz, "ny": ny}
+    return Output({"out": str(out), "node": node, "format": kind} | shape, f"Wrote {what} to {out}")

@@ -1,8 +1,8 @@
 """The controller's connection to one node."""
 
-import getpass
 import os
 import platform
+import socket as tcp
 import threading
 import time
 import uuid
@@ -15,6 +15,7 @@ from zmq.utils.monitor import recv_monitor_message
 from hil.array.interface import Node
 from hil.bench.schema import LinkSettings
 from hil.errors import LinkError
+from hil.files.holds import user_name
 from hil.limits import MAX_MESSAGE_BYTES
 from hil.link.keys import key_pair, public_key
 from hil.link.messages import (
@@ -35,6 +36,8 @@ A = TypeVar("A", bound=Answer)
 
 _RESEND_S = 0.5
 _STARTING_S = 300.0
+_LOOK_S = 0.3
+_ZMQ_GREETING = b"\xff"
 _KEY_TROUBLE = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -47,7 +50,7 @@ class NodeClient:
 
     def __init__(self, node: Node, address: str, settings: LinkSettings) -> None:
         self.node, self.address, self._settings = node, address, settings
-        self.held = False
+        self.held = self._answered = False
         self._keys = None
         if settings.keys:
             own = key_pair(settings.keys, settings.controller)
@@ -104,6 +107,7 @@ class NodeClient:
             if self._socket.poll(max(round(wait_s * 1000), 0)):
                 reply = decode_reply(self._socket.recv())
                 if reply and reply.id == self._id:
+                    self._answered = True
                     return reply.answer
             if time.monotonic() >= give_up_s:
                 self.held = False
@@ -122,15 +126,23 @@ class NodeClient:
         return answer
 
     def _no_answer(self, timeout_s: float) -> str:
-        if self._monitor.poll(0) and recv_monitor_message(self._monitor):
+        where, greeting = f"{self.node} at {self.address}", _greeting(self.address)
+        is_zmq = greeting == _ZMQ_GREETING
+        if is_zmq and self._monitor.poll(0) and recv_monitor_message(self._monitor):
             return (
-                f"{self.node} at {self.address} refused the connection. Set link.keys at both "
+                f"{where} refused the connection. Set link.keys at both "
                 f"ends, with {self._settings.controller}.key in the node's allowed folder."
             )
-        return (
-            f"{self.node} at {self.address} did not answer within {timeout_s:g} s. "
-            f"Check that `hil node {self.node}` runs there, and the network between."
-        )
+        if greeting is None:
+            remedy = f"Check that `hil node {self.node}` runs there, and the network between."
+        elif is_zmq or self._answered:
+            remedy = "It is still there, so a device may be slow or stuck. Raise link.timeout_s."
+        else:
+            remedy = (
+                "Another program has that port, or the node is suspended. Stop that program, or "
+                f"change {self.node}.address."
+            )
+        return f"{where} did not answer within {timeout_s:g} s. {remedy}"
 
     def _new_socket(self) -> "zmq.Socket[bytes]":
         socket = self._context.socket(zmq.DEALER)
@@ -154,9 +166,18 @@ def _offer(socket: "zmq.Socket[bytes]", data: bytes) -> None:
         socket.send(data, zmq.NOBLOCK)
 
 
+def _greeting(address: str) -> bytes | None:
+    """The first byte from whatever listens there, or None if nothing does."""
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    greeting = None
+    with (
+        suppress(OSError, UnicodeError),
+        tcp.create_connection((host.strip("[]"), int(port)), _LOOK_S) as connection,
+    ):
+        greeting = b""
+        greeting = connection.recv(1)
+    return greeting
+
+
 def _who_am_i() -> str:
-    try:
-        user = getpass.getuser()
-    except (KeyError, OSError):
-        user = "someone"
-    return f"{user[:60]} on {platform.node()[:80]} (process {os.getpid()})"
+    return f"{user_name()[:60]} on {platform.node()[:80]} (process {os.getpid()})"

@@ -47,9 +47,13 @@ class NodeServer:
             try:
                 _bind(self._socket, address)
             except zmq.ZMQError as error:
+                remedy = (
+                    "Another node or another program has that port. Stop it, or choose a free one."
+                    if error.errno == zmq.EADDRINUSE
+                    else "Give --bind a port on this host's own IP address."
+                )
                 raise LinkError(
-                    f"{node} cannot listen on {address}: {zmq.strerror(error.errno or 0)}. "
-                    "Stop the node that is there, or --bind a free port on this host's IP address."
+                    f"{node} cannot listen on {address}: {zmq.strerror(error.errno or 0)}. {remedy}"
                 ) from error
             self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
             self._cleanup = stack.pop_all()

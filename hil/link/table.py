@@ -24,7 +24,14 @@ class RemoteTable(VirtualTable):
         self._address = address
 
     def show(self, scene: Scene) -> None:
-        request = msgspec.json.encode(_Show(1, scene))
+        self._ask(msgspec.json.encode(_Show(1, scene)))
+        self.scene = scene
+
+    def check(self) -> None:
+        """Raise unless its `hil emulate` still runs. Nothing moves."""
+        self._ask(b"")
+
+    def _ask(self, request: bytes) -> None:
         with zmq.Context() as context, context.socket(zmq.REQ) as socket:
             socket.linger = 0
             socket.connect(self._address)
@@ -32,9 +39,9 @@ class RemoteTable(VirtualTable):
             if not socket.poll(_TIMEOUT_MS) or socket.recv() != request:
                 raise LinkError(
                     f"The virtual table at positioner.address {self._address} does not answer. "
-                    "Start `hil emulate`, and use the bench file that it writes."
+                    "If this bench file is from a `hil emulate` that has ended, its devices are "
+                    "gone. Start `hil emulate`, and use the file that it writes."
                 )
-        self.scene = scene
 
 
 class TableServer:

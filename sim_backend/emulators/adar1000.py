@@ -106,7 +106,7 @@ class EmulatedAdar1000:
         self.chips = {label: Chip(label) for face in faces for label in face.chips}
         self._faces = dict(enumerate(faces, 1))
         self._in_order = np.arange(1, ny * nz + 1).reshape(nz, ny)
-        self.server = IiodServer(list(self.chips.values()))
+        self.server = IiodServer(list(self.chips.values()), {"hw_model": "emulated adar1000"})
         self.uri = self.server.uri
 
     def modes(self, face: int) -> set[Mode]:

@@ -48,7 +48,7 @@ def test_emulate_two_nodes_and_train_find_the_right_pair(example):
         nodes = [started(stack, "node", name, "hw.toml") for name in ("alice", "bob")]
         result = hil("train", "hw.toml", "--set", "link.timeout_s=30", "--json").json
         assert (result["alice"], result["bob"]) == (best["alice"], best["bob"])
-        assert result["backend"] == "hardware"
+        assert result["backend"] == "emulated"
         assert "emulated" in open_run(result["run"]).ends["bob"].capabilities.devices["radio 1"]
         assert hil("doctor", "hw.toml").status == 0
         for process in [*nodes, devices]:
