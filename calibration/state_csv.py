@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -52,6 +53,14 @@ class _Column:
         self.key, self.name, self._rows = key, f'"{table.headings[key]}"', table.rows
         self.heading = parse_heading(table.headings[key], table.rows[0].units[key])
         self.texts = [row.cells[key] for row in table.rows]
+
+    @property
+    def frequency_hz(self) -> float | None:
+        """From a heading such as `Phase at 28 GHz`, or else from the first cell."""
+        with suppress(InputError, KeyError):
+            value, unit = self._rows[0].quantity(self.key)
+            return value * {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}[unit]
+        return self.heading.frequency_hz
 
     def read(self, *allowed: str) -> tuple[list[float], list[str], set[str]]:
         """Each cell's number and unit, and the heading's words with those units."""
@@ -105,10 +114,11 @@ def read_state_csv(
         _warn(f"{path}: the states are {state.name}. For {_listed(volts)}, give --state-column.")
     if unused:
         how["unused"] = _listed(unused)
-    for column in filter(None, (phase, gain)):
-        own_hz = column.heading.frequency_hz
-        if own_hz and frequency_hz and not same_carrier(own_hz, frequency_hz):
-            _warn(f"{path}: {column.name} is not at {frequency_hz / 1e9:g} GHz. Check the column.")
+    for column in columns:
+        if column in (phase, gain) or column.heading.words & {"freq", "frequency"}:
+            own_hz = column.frequency_hz
+            if own_hz and frequency_hz and not same_carrier(own_hz, frequency_hz):
+                _warn(f"{path}: {column.name} says {own_hz / 1e9:g} GHz. Check --frequency-ghz.")
     states: dict[float, State] = {}
     for row, new in zip(table.rows, map(State, values, gains_db, phases_deg), strict=True):
         if states.setdefault(new.state, new) != new:

@@ -153,7 +153,7 @@ def _units_row(lines: list[str], delimiter: str) -> list[str]:
 
 def _own_unit(name: str) -> str:
     """The unit with which a heading ends, as in `phase_deg` or `Phase (°)`."""
-    words = re.findall(r"[^\W_]+|°", name)
+    words = re.findall(r"[^\W_]+|°", re.sub(r"(?i)\d[\s_]*[kmg]?hz", "", name))  # "at 28 GHz"
     return unit_of(words[-1]) if len(words) > 1 else ""
 
 

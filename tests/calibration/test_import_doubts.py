@@ -134,6 +134,11 @@ def test_a_table_unlike_a_shifters_draws_a_warning(gains, phases, warning):
     assert warning in ran.err if warning else not ran.err
 
 
+@pytest.mark.parametrize("header", ["Code,Freq (MHz),Phase", "Code,RL,Phase at 2.4 GHz"])
+def test_a_table_from_another_frequency_draws_a_warning(header):
+    assert "says 2.4 GHz" in run(table(header, [0, 1, 2], [2400] * 3, PHASES)).err
+
+
 def test_how_it_was_read_is_printed():
     source = table("Bias (mV),IL,Lag (rad),RL", [0, 1, 2], [3, 5, 9], [0, 1, 2], [9, 9, 9])
     how = run(source, "--json").json["read_as"]
@@ -167,6 +172,7 @@ def folder(names=("code0", "code1", "code2"), text=two_port, suffix=".s2p"):
         ("-2V -1V +1V", [-2, -1, 1]),
         ("bias--1V bias-0V bias-1V", [-1, 0, 1]),
         ("0_mV 250_mV 1500_mV", [0, 0.25, 1.5]),
+        ("0_millivolts 5_millivolts 20_millivolts", [0, 0.005, 0.02]),
         ("mV0 mV250 mV1500", [0, 0.25, 1.5]),
         ("V.1 V.75 V2", [0.1, 0.75, 2]),
         (".25V .5V 1V", [0.25, 0.5, 1]),
@@ -195,6 +201,9 @@ def test_names_that_are_clear(names, states):
         ("V0_5 V1_5 V2_5", "--state-pattern 'V{}_{}'", [0.5, 1.5, 2.5]),
         ("1V2 1V5 1V8", "--state-pattern '{}V{}'", [1.2, 1.5, 1.8]),
         ("V0_093001 V2_093040 V7_093112", "--state-pattern 'V{}_*'", [0, 2, 7]),
+        ("Vbias_m1p5 Vbias_m1p0 Vbias_m0p5", "--state-pattern 'Vbias_{}'", [-1.5, -1, -0.5]),
+        ("V5_0901 V5_0902 V5_0930", "--state-pattern 'V5_{}'", [901, 902, 930]),
+        ("5_uV 6_uV 7_uV", "--state-pattern '{}_uV'", [5, 6, 7]),
         ("trace1 trace2 trace3", "--state-pattern 'trace{}'", [1, 2, 3]),
         ("27GHz 28GHz 29GHz", "--state-pattern '{}GHz'", [27, 28, 29]),
     ],

@@ -93,3 +93,9 @@ def test_a_bench_file_with_shift_jis_in_it(mark):
     Path("bench.toml").write_bytes(mark + text.encode("shift_jis"))
     bench = load_bench("bench.toml")
     assert (bench.records.note, bench.sim.snr_db) == ("位相の表", 7)
+
+
+def test_a_bench_file_with_its_numbers_in_quotes():
+    Path("bench.toml").write_text('[array]\nny = "4"\n[sim]\nsnr_db = "-2.5"\n')
+    bench = load_bench("bench.toml")
+    assert (bench.bob.array.ny, bench.sim.snr_db) == (4, -2.5)
