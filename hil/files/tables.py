@@ -145,10 +145,11 @@ def _unquoted(cell: str) -> str:
 
 
 def _units_row(lines: list[str], delimiter: str) -> list[str]:
-    """The first of these rows, if it holds units and no number."""
+    """The first of these rows, if it holds units, or dashes for none, and no number."""
     cells = next((cells for _, cells in _split(lines, delimiter) if any(cells)), [])
     has_number = any(_QUANTITY.match(cell) for cell in cells)
-    return cells if any(map(unit_of, cells)) and not has_number else []
+    only_dashes = not any(cell.strip("-()[] ") for cell in cells)
+    return cells if only_dashes or (any(map(unit_of, cells)) and not has_number) else []
 
 
 def _own_unit(name: str) -> str:

@@ -36,6 +36,7 @@ def read(text):
         TABLE.replace("gain_db", "Gain (dB)").replace("\n", ",\n").replace(",2,", ",2.0,"),
         TABLE.replace("deg\n", "deg\n,,,#,-,[dB],°\n"),
         TABLE.replace("gain_db,phase_deg\n", "Gain,Phase\n\n,,,,,dB,degrees\n"),
+        TABLE.replace("deg\n", "deg\n-,-,-,-,-,-,-\n"),
         TABLE.replace("-6.0206,90.0", "-6.0206 dB,90°"),
         TABLE.replace("-6.0206,90.0", "'-6.0206',=\"90\"").replace("-180", "\u201c-180\u201d"),
         ("# 位相の測定、ポート表\n" + TABLE.replace("90.0", "90°")).encode("shift_jis"),
