@@ -58,8 +58,7 @@ def gain_range_db(codebook: Codebook, stage: int, beams: Sequence[int]) -> tuple
         # An even count of steps puts every cell's centre and corners on the grid.
         up, across = max(128 // rows, 2), max(128 // columns, 2)
         grid = _edges_deg(codebook, 0, columns * across), _edges_deg(codebook, 1, rows * up)
-        gains = best_gains(panel, codewords, *_told_apart(codebook, *grid))
-        gains = np.broadcast_to(gains, (rows * up + 1, columns * across + 1))
+        gains = best_gains(panel, codewords, *grid)
         inside = np.zeros(gains.shape, dtype=bool)
         for row, column in (divmod(beam - 1, columns) for beam in beams):
             inside[row * up :][: up + 1, column * across :][:, : across + 1] = True
@@ -96,9 +95,7 @@ def _edges_deg(codebook: Codebook, axis: int, cells: int) -> Floats:
 
 
 def _told_apart(codebook: Codebook, across_deg: Floats, up_deg: Floats) -> tuple[Floats, Floats]:
-    """Along an axis that a table lacks, its one angle stands for all."""
-    if isinstance(codebook.panel, Panel):
-        return across_deg, up_deg
+    """Along an axis that the array cannot tell apart, one angle stands for all."""
     (left, right), (low, high) = codebook.panel.range_deg
     return across_deg if right > left else np.array([left]), up_deg if high > low else np.array(
         [low]

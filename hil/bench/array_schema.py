@@ -1,11 +1,10 @@
 """The [array] table, and the apertures that it describes."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import msgspec
 import numpy as np
 from msgspec import Meta
 
@@ -25,9 +24,6 @@ from hil.limits import (
     MAX_FIXED_BEAMS,
     MIN_WIDTH_DEG,
 )
-
-TABLE_KEYS = ("responses", "beams")
-SHAPE_KEYS = ("ny", "nz", "faces")
 
 # The loader holds a regular grid to a lower limit.
 Elements = Annotated[int, Meta(ge=1, le=MAX_FACE_ELEMENTS)]
@@ -100,64 +96,13 @@ class ArraySettings(Section, frozen=True, kw_only=True):
         return _apertures(self, _stamp(self.table))
 
 
-def fit_to_table(array: dict[str, Any], yielding: Collection[str]) -> None:
-    """Fill in the shape from `responses` or `beams`. ValueError names a contradiction.
-
-    The `yielding` keys were not written with this table in mind, and give way to it.
-    """
-    given = {key: array[key] for key in TABLE_KEYS if array.get(key) is not None}
-    if len(given) != 1 or not all(type(array.get(key, 1)) is int for key in SHAPE_KEYS):
-        return  # the schema says what is wrong
-    ((kind, source),) = given.items()
-    if kind == "beams":
-        table = Path(source) if isinstance(source, str) else _fan(source)
+def table_size(table: Path | BeamFan, of_beams: bool) -> tuple[int, int]:
+    """The beams or elements of a face, and the faces: EVERY_FACE if the table does not say."""
+    if isinstance(table, BeamFan) or of_beams:
         beams = _fixed(table, _stamp(table))
-        size, faces = next(iter(beams.values())).size, max(beams)
-        # A switch has no shifters or attenuators.
-        for key in ("phase_bits", "amplitude_control", "attenuator_bits", "state_table"):
-            array.pop(key, None)
-    elif isinstance(source, str):
-        samples = _samples(Path(source), _stamp(Path(source)))
-        size, faces = next(iter(samples.values())).values.shape[1], max(samples)[0]
-    else:
-        return
-    named = source if isinstance(source, str) else "the table"
-
-    stated = {key: array[key] for key in ("ny", "nz") if key in array}
-    firm = {key: value for key, value in stated.items() if key not in yielding}
-    for ny, nz in ((each.get("ny"), each.get("nz")) for each in (stated, firm)):
-        nz = nz or (max(size // ny, 1) if ny else 1)
-        ny = ny or size // nz
-        if ny * nz == size and (kind == "responses" or nz == 1):
-            array.update(ny=ny, nz=nz)
-            break
-    else:
-        what = "beams" if kind == "beams" else "elements"
-        raise ValueError(
-            f"{named} has {size} {what}, which contradicts "
-            f"{', '.join(f'{key} = {value}' for key, value in firm.items())}. Drop ny and nz, "
-            f"or give {kind} only in the table of the node that has them, such as [bob.array]"
-        )
-
-    if faces == EVERY_FACE:
-        array.setdefault("faces", 1)
-    elif array.get("faces", faces) == faces or "faces" in yielding:
-        array["faces"] = faces
-    else:
-        raise ValueError(
-            f"{named} has {faces} face(s), which contradicts faces = {array['faces']}. Drop faces"
-        )
-
-
-def _fan(source: object) -> BeamFan:
-    try:
-        return msgspec.convert(source, BeamFan)
-    except msgspec.ValidationError as error:
-        problem = str(error).replace("`", "").replace("- at $.", "for ")
-        raise ValueError(
-            f"beams: {problem}. Name a CSV file, or write "
-            "{ count = 64, first = 0, from_deg = -45, to_deg = 45, width_deg = 7 }"
-        ) from error
+        return next(iter(beams.values())).size, max(beams)
+    samples = _samples(table, _stamp(table))
+    return next(iter(samples.values())).values.shape[1], max(samples)[0]
 
 
 def _stamp(table: Path | BeamFan | None) -> object:
@@ -208,3 +153,9 @@ def _apertures(array: ArraySettings, stamp: object) -> dict[tuple[int, str], Ape
         # What was measured in one mode serves the other too.
         apertures |= {(face, m): modes.get(m) or next(iter(modes.values())) for m in MODES}
     return apertures
+
+
+def fit_to_table(array: dict[str, object], _: object) -> None:
+    from hil.bench.array_kind import settle
+
+    settle(array, {})

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -11,8 +11,8 @@ from typing import Any, cast
 import msgspec
 from msgspec import inspect
 
-from hil.array.interface import NODES
-from hil.bench.array_schema import SHAPE_KEYS, TABLE_KEYS, ArraySettings, fit_to_table
+from hil.array.interface import NODES, Node
+from hil.bench.array_kind import OWN, SHARED, TABLE_KEYS, forget_old_table, settle
 from hil.bench.schema import BENCH_VERSION, Bench
 from hil.bench.tidy import plain, tidy_table
 from hil.errors import InputError
@@ -23,6 +23,7 @@ BenchSource = Bench | Mapping[str, Any] | str | os.PathLike[str] | None
 
 # Top-level tables that apply to both nodes; a node's own table overrides them key by key.
 _SHARED_TABLES = ("array", "frontend", "part")
+_Ranks = Mapping[Node, Mapping[str, int]]
 
 
 def load_bench(source: BenchSource = None, overrides: Mapping[str, Any] | None = None) -> Bench:
@@ -40,7 +41,7 @@ def load_bench(source: BenchSource = None, overrides: Mapping[str, Any] | None =
     if not overrides:
         return bench
     tables = bench_tables(bench)
-    touched: dict[str, dict[str, bool]] = {node: {} for node in NODES}
+    ranks: dict[Node, dict[str, int]] = {node: {} for node in NODES}
     for key, value in overrides.items():
         parts = [part.strip() for part in key.split(".")]
         parts[:2] = map(plain, parts[:2])  # deeper ones may be a user's own options
@@ -49,41 +50,12 @@ def load_bench(source: BenchSource = None, overrides: Mapping[str, Any] | None =
         for node in NODES:
             own = parts[0] == node
             if parts[own : own + 1] == ["array"] and len(parts) > own + 1:
-                touched[node][plain(parts[own + 1])] = own
-    yielding = {
-        f"{node}.array.{key}"
-        for node in NODES
-        for key in _make_way(tables.get(node), bench.node(node).array, touched[node])
-    }
-    return _convert(tables, f"The override of {', '.join(overrides)}", Path.cwd(), yielding)
-
-
-def _make_way(node: object, before: ArraySettings, touched: Mapping[str, bool]) -> set[str]:
-    """Clear what overrides of `responses` or `beams` outdate, and return the keys that yield.
-
-    `touched` has the overridden keys of the node's array: True for those set for it alone.
-    """
-    array = node.get("array") if isinstance(node, dict) else None
-    if not isinstance(array, dict):
-        return set()
-    untouched = set(SHAPE_KEYS) - set(touched)
-    if changed := [key for key in TABLE_KEYS if key in touched]:
-        stale = {"ny", "nz"} if before.table and not array.get("responses") else set()
-        if any(array.get(key) for key in changed):
-            stale |= {*TABLE_KEYS, "scan_deg"} if array.get("beams") else {"beams"}
-            # Four faces were the default, or the old table's.
-            stale |= {"faces"} if before.faces == 4 or before.table else set()
-        elif not any(getattr(before, key) for key in changed):
-            stale = set()
-        else:
-            stale |= {"faces", "scan_deg", "ny", "nz"}
-        if "responses" in changed and array.get("responses"):
-            stale.discard("scan_deg")
-        for key in stale - set(touched):
-            array.pop(key, None)
-    if array.get("beams"):
-        return untouched | {k for k in ("ny", "nz") if touched.get("beams") or not touched.get(k)}
-    return untouched
+                ranks[node][plain(parts[own + 1])] = OWN if own else SHARED
+    for node in NODES:
+        array = tables[node].get("array") if isinstance(tables.get(node), dict) else None
+        if isinstance(array, dict) and ranks[node].keys() & set(TABLE_KEYS):
+            forget_old_table(array, bench.node(node).array, ranks[node])
+    return _convert(tables, f"The override of {', '.join(overrides)}", Path.cwd(), ranks)
 
 
 def bench_tables(bench: Bench) -> dict[str, Any]:
@@ -127,7 +99,7 @@ def _top_level() -> tuple[inspect.StructType, dict[str, inspect.Type]]:
 
 
 def _convert(
-    source: Mapping[str, Any], origin: str, folder: Path, yielding: Collection[str] = ()
+    source: Mapping[str, Any], origin: str, folder: Path, ranks: _Ranks | None = None
 ) -> Bench:
     struct, types = _top_level()
     version = source.get("version", BENCH_VERSION)
@@ -141,33 +113,23 @@ def _convert(
         tables: dict[str, Any] = tidy_table(source, types, "", folder, struct)
         inherited = _share(tables)
         for node in NODES:
-            _fit(tables[node]["array"], f"{node}.array", inherited, yielding)
+            if isinstance(array := tables[node]["array"], dict):
+                written = {k: SHARED if f"{node}.array.{k}" in inherited else OWN for k in array}
+                _settle(array, ranks[node] if ranks else written, f"{node}.array")
         return msgspec.convert(tables, Bench, dec_hook=_to_path)
     except (ValueError, RecursionError, msgspec.ValidationError) as error:
         raise InputError(f"{origin}: {_explain(str(error), inherited)}.") from error
 
 
-def _fit(array: object, key: str, inherited: set[str], yielding: Collection[str]) -> None:
-    """A node's own table of responses or beams outranks the array that it would inherit."""
-    if not isinstance(array, dict):
-        return
-    for name in ("ny", "nz"):
-        grid = not any(map(array.get, TABLE_KEYS))
-        if grid and isinstance(array.get(name), int) and array[name] > MAX_AXIS_ELEMENTS:
-            raise ValueError(f"Expected int <= {MAX_AXIS_ELEMENTS} - at `$.{key}.{name}`")
-    shared = {name for name in array if f"{key}.{name}" in inherited}
-    soft = {name for name in SHAPE_KEYS if f"{key}.{name}" in yielding}
-    if any(array.get(name) and name not in shared for name in TABLE_KEYS):
-        for name in shared & {*TABLE_KEYS, *["scan_deg"] * ("responses" in shared)}:
-            del array[name]
-        # No override is ever inherited, so this tells a file's keys from overridden ones.
-        soft |= shared | ({"ny", "nz"} if array.get("beams") and not yielding else set())
-    elif array.get("beams"):
-        soft |= shared & {"ny", "nz"}
+def _settle(array: dict[str, Any], ranks: Mapping[str, int], key: str) -> None:
+    """Errors take the schema's form, which `_explain` reads."""
     try:
-        fit_to_table(array, soft)
+        settle(array, ranks)
     except ValueError as error:
         raise ValueError(f"{error} - at `$.{key}`") from error
+    for name in () if any(map(array.get, TABLE_KEYS)) else ("ny", "nz"):
+        if isinstance(array.get(name), int) and array[name] > MAX_AXIS_ELEMENTS:
+            raise ValueError(f"Expected int <= {MAX_AXIS_ELEMENTS} - at `$.{key}.{name}`")
 
 
 def _share(tables: dict[str, Any]) -> set[str]:

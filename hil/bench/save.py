@@ -5,7 +5,7 @@ from typing import Any
 import tomli_w
 
 from hil.array.interface import NODES
-from hil.bench.array_schema import SHAPE_KEYS
+from hil.bench.array_kind import SHAPE_KEYS
 from hil.bench.load import bench_tables
 from hil.bench.schema import BENCH_VERSION, Bench
 

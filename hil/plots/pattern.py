@@ -21,8 +21,8 @@ from hil.plots.style import COLOURS, LEVEL_MAP, MARKERS, new_figure
 _GAIN_LABEL = "Array gain (dB)"
 _SHOWN_DB = 30
 _GREY = "0.55"
-# Beyond this many beams in a cut, their numbers would run into each other.
-_NAMED_BEAMS = 32
+# Beyond this many beams in a measured cut, or letters over a drawn face, numbers would collide.
+_NAMED_BEAMS, _NAMED_LETTERS = 16, 26
 
 
 def pattern_figure(codebook: Codebook, selection: Selection) -> Figure:
@@ -37,7 +37,7 @@ def pattern_figure(codebook: Codebook, selection: Selection) -> Figure:
     reach_deg = max(90, *(abs(edge) for own in books.values() for edge in own.panel.range_deg[0]))
     span = span_deg(faces, math.ceil(reach_deg))
 
-    figure = new_figure(8.5 if len(faces) > 2 else 5, 5.9)
+    figure = new_figure(min(3 + 2 * len(faces), 8.5), 5.9)
     count = len(selection.beams)
     which = f"beam {selection.beams[0]}" if count == 1 else f"{count} beams"
     which += f" of stage {stage}" if codebook.tree.depth else ""
@@ -55,10 +55,12 @@ def pattern_figure(codebook: Codebook, selection: Selection) -> Figure:
         row, served = [n for n in beams[face] if n in rows[own]], nearest == face
         in_row = own.stages[stage][np.array(row, dtype=int) - 1]
         gains_db = to_db(cut_gains(own.panel, in_row, offsets_deg[served], elevation_deg))
-        for index, (beam, gain_db) in enumerate(zip(row, gains_db, strict=True)):
+        labels = [codebook.label(face, beam) for beam in row]
+        named = len(" ".join(map(str, labels))) * reach_deg / 90 <= _NAMED_LETTERS
+        for index, (label, gain_db) in enumerate(zip(labels, gains_db, strict=True)):
             cut.plot(azimuths_deg[served], gain_db, color=_colour(index), linewidth=1.1)
-            if len(row) * max(len(faces), 2) <= _NAMED_BEAMS:
-                _name_peak(cut, codebook.label(face, beam), azimuths_deg[served], gain_db)
+            if named:
+                _name_peak(cut, label, azimuths_deg[served], gain_db)
     cut.set_title(f"Cut at {elevation_deg:.1f} deg elevation", fontsize="medium")
     cut.set(xlabel=AZIMUTH_LABEL, ylabel=_GAIN_LABEL, ylim=(peak_db - _SHOWN_DB, peak_db + 5))
     cut.grid(axis="y", alpha=0.3)
@@ -153,11 +155,11 @@ def _draw_trace(axes: Axes, cut: Cut, trace: Trace, beams: list[int], astray: bo
     for points, size, fill in ((~in_lobe, 2.8, "white"), (in_lobe, 3.8, colour)):
         place = trace.azimuths_deg[points], measured_db[points]
         axes.plot(*place, marker, color=colour, ms=size, mfc=fill, mew=0.6, zorder=size)
-    if 2 * len(beams) <= _NAMED_BEAMS and in_lobe.any():
+    if len(beams) <= _NAMED_BEAMS and in_lobe.any():
         _name_peak(axes, trace.beam, fine_deg, predicted_db)
     if astray:  # a mirrored beam lands on another's curve, and would pass for a fit
         axes.plot(trace.azimuths_deg, measured_db, "--", color=colour, linewidth=0.9)
-        if 2 * len(beams) <= _NAMED_BEAMS:
+        if len(beams) <= _NAMED_BEAMS:
             peak = trace.azimuths_deg[measured_db.argmax()], measured_db.max()
             name = f"read {trace.beam}"
             axes.annotate(
