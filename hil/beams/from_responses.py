@@ -15,7 +15,7 @@ from hil.limits import MAX_BEAMS_PER_AXIS
 _LOSS_DB = 0.2
 # Beyond this many weights a finer codebook is slow, and must be asked for.
 _WEIGHTS = 2**19
-_STARTS = 8
+_MIXED_STARTS = 2
 
 
 def spread_deg(span_deg: tuple[float, float], count: int) -> Floats:
@@ -53,7 +53,7 @@ def stages_from(aperture: Aperture, tree: BeamTree) -> list[Weights]:
     def wide(stage: int, beam: int) -> Floats:
         rows, columns = tree.cell(stage, beam)
         cell = cells[rows.start : rows.stop, columns.start : columns.stop]
-        return _spread(cell.reshape(-1, aperture.size))
+        return _spread(cell, order=2 if stage else 8)
 
     stages = [[wide(stage, n + 1) for n in range(2**stage)] for stage in range(tree.depth)]
     return [*(_codewords(aperture, np.array(each)) for each in stages), narrow_from(aperture, tree)]
@@ -113,17 +113,38 @@ def _co_phase(cells: Weights) -> Floats:
     return np.asarray(phases)
 
 
-def _spread(cell: Weights) -> Floats:
-    """Phases whose weakest direction in a cell of (points, elements) is strong."""
-    plain: Floats = _co_phase(cell[None])[0]
-    cell = cell[cell.any(axis=1)]
-    if np.abs(cell @ np.exp(-1j * plain)).min(initial=1) ** 2 >= 0.4:
+def _spread(cells: Weights, order: float) -> Floats:
+    """Phases whose weakest direction is strong, over a block of `_wavefronts`."""
+    points = cells.reshape(-1, cells.shape[-1])
+    plain: Floats = _co_phase(points[None])[0]
+    points = points[points.any(axis=1)]
+    if np.abs(points @ np.exp(-1j * plain)).min(initial=1) ** 2 >= 0.4:
         return plain
-    # The elements' places are unknown, so each start mixes the cell's own wavefronts.
-    turns = np.arange(_STARTS * len(cell)) ** 2 * 0.6180339887 % 1
-    mixed = np.angle(np.exp(2j * np.pi * turns).reshape(_STARTS, -1) @ cell)
-    starts = np.vstack([plain, mixed])[:, None]
-    strengths = np.abs(cell).mean(axis=0) * cell.shape[1]
-    descent = Descent(np.ones((1, 1), np.complex128), cell[None], starts, strengths)
-    descent.settle(order=2)
+    strengths = np.abs(points).mean(axis=0) * points.shape[1]
+    # Mixtures of the wavefronts suit elements that face different ways.
+    turns = np.arange(_MIXED_STARTS * len(points)) ** 2 * 0.6180339887 % 1
+    mixed = np.angle(np.exp(2j * np.pi * turns).reshape(_MIXED_STARTS, -1) @ points)
+    starts = np.vstack([*_defocused(cells, strengths), mixed])[:, None]
+    descent = Descent(np.ones((1, 1), np.complex128), points[None], starts, strengths)
+    descent.settle(order)
     return np.asarray(descent.phases[descent.best(), 0])
+
+
+def _defocused(cells: Weights, strengths: Floats) -> list[Floats]:
+    """Bowls and saddles of phase, which widen a beam without the holes of a random start.
+
+    How fast an element's phase turns along an axis tells its place in the array.
+    """
+    rows, columns, _, size = cells.shape
+    middle = cells[(rows - 1) // 2 : rows // 2 + 1, (columns - 1) // 2 : columns // 2 + 1]
+    centre = _co_phase(middle.reshape(1, -1, size))[0]
+    bowls = []
+    for line in (cells, cells.swapaxes(0, 1)):
+        steps = (line[1:] * line[:-1].conj()).reshape(-1, size)
+        turn = np.angle(np.exp(-1j * np.angle(steps.sum(axis=1))) @ steps)
+        turn -= np.average(turn, weights=strengths)
+        reach = np.sqrt(3 * np.average(turn**2, weights=strengths))
+        bowls.append(turn**2 * len(line) / (4 * reach + 1e-9))
+    roughness = np.arange(size) ** 2 * 0.6180339887 % 1 - 0.5  # no start rests on a symmetry
+    shapes = ((0.9, 0.9), (-1.0, 1.0), (1.2, -1.2), (-1.2, -1.2))
+    return [centre + up * bowls[0] + across * bowls[1] + roughness for up, across in shapes]

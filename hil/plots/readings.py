@@ -28,6 +28,7 @@ class Readings:
 
     slots: Integers
     levels: Floats
+    noises: Floats
     received_by: dict[Node, NDArray[np.bool_]]
     beams: list[Beam]
     used: dict[Node, Integers]
@@ -57,7 +58,7 @@ def load_readings(run: Run) -> Readings:
         return indices.setdefault(key, len(indices))
 
     # Packed, since an exhaustive scan can have millions of readings.
-    rows, levels, times_s = array("q"), array("d"), array("d")
+    rows, levels, noises, times_s = array("q"), array("d"), array("d"), array("d")
     decisions = []
     for time_s, item in run.events():
         if isinstance(item, Decision):
@@ -69,12 +70,12 @@ def load_readings(run: Run) -> Readings:
             for beam, power, noise in zip(receive, item.powers, item.noises, strict=True):
                 rows.extend((len(times_s), sender == "alice", sent, index(beam)))
                 levels.append(power / noise)
+                noises.append(noise)
     slots, alice_sends, senders, receivers = np.asarray(rows, dtype=np.int64).reshape(-1, 4).T
     received_by = {node: alice_sends == (node == "bob") for node in NODES}
     used = {node: np.where(received_by[node], receivers, senders) for node in NODES}
-    return Readings(
-        slots, np.asarray(levels), received_by, list(indices), used, np.asarray(times_s), decisions
-    )
+    columns = slots, np.asarray(levels), np.asarray(noises)
+    return Readings(*columns, received_by, list(indices), used, np.asarray(times_s), decisions)
 
 
 def in_codebook(end: End, beam: Beam) -> bool:

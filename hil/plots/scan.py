@@ -36,7 +36,10 @@ def pair_levels(readings: Readings, ends: Mapping[Node, End]) -> Floats:
     kept &= readings.received_by["bob"] | ~readings.received_by["bob"].any()
     pairs, size = (places[0] * counts[1] + places[1])[kept], counts[0] * counts[1]
     reads = np.bincount(pairs, minlength=size)
-    sums = np.bincount(pairs, readings.levels[kept], size)
+    # One floor for all, since each reading's own estimate of it would reorder close pairs.
+    noises = readings.noises[kept]
+    floor = np.median(noises) if len(noises) else 1
+    sums = np.bincount(pairs, readings.levels[kept] * noises / floor, size)
     return np.where(reads > 0, sums / np.maximum(reads, 1), np.nan).reshape(counts)
 
 

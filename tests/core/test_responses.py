@@ -57,6 +57,18 @@ def test_the_beams_gather_waves_worked_out_from_path_lengths(directions):
         assert losses_db(codebook.stages[-1][[beam - 1]], aimed[None]) < 0.1
 
 
+def test_wide_beams_from_a_table_have_no_holes():
+    places = [(0, column / 2, row / 2) for row in range(6) for column in range(6)]
+    elements = np.array(places), np.ones(36)
+    from_table = build_codebook(load(write_polar(elements, GRID)))
+    from_grid = build_codebook({"array": {"ny": 6, "nz": 6}})
+    arriving = np.array(
+        [fields(elements, *each) for each in np.mgrid[-44:45:2, -44:45:2].reshape(2, -1).T]
+    )
+    for ours, theirs in zip(from_table.stages[:4], from_grid.stages, strict=False):
+        assert losses_db(ours, arriving).max() < losses_db(theirs, arriving).max() + 2
+
+
 def test_the_talon_codebook_is_within_half_a_db_of_co_phasing_at_both_ends(shared_data):
     path = shared_data / "talon" / "array_factor_planar.csv"
     bench = load_bench(None, {"array.responses": str(path)})

@@ -121,7 +121,8 @@ def test_a_planted_phase_slope_squints_only_the_mode_that_has_it():
     lines = [f"alice,1,tx,{r},{c},0,{30 * c}" for r in range(1, 9) for c in range(1, 9)]
     Path("e.csv").write_text("\n".join(["node,face,mode,row,column,gain_db,phase_deg", *lines]))
     planted = {"sim.element_errors": "e.csv"}
-    sent, received = (cut(planted, mode=m, from_deg=0, step_deg=1) for m in ("tx", "rx"))
+    with pytest.warns(HilWarning, match="off its prediction"):
+        sent, received = (cut(planted, mode=m, from_deg=0, step_deg=1) for m in ("tx", "rx"))
     sine = np.sin(np.radians(BEAM_DEG[0])) - 30 / 180 / np.cos(np.radians(BEAM_DEG[1]))
     assert peak_deg(sent) == pytest.approx(np.degrees(np.arcsin(sine)), abs=0.5)
     assert peak_deg(received) == pytest.approx(BEAM_DEG[0], abs=0.5)
@@ -129,7 +130,8 @@ def test_a_planted_phase_slope_squints_only_the_mode_that_has_it():
 
 
 def test_a_beam_that_points_elsewhere_is_not_scaled_to_fit():
-    result = cut({"alice.peer": {"azimuth_deg": 30, "elevation_deg": 5.071}})
+    with pytest.warns(HilWarning, match="off its prediction"):
+        result = cut({"alice.peer": {"azimuth_deg": 30, "elevation_deg": 5.071}})
     assert peak_deg(result) == pytest.approx(BEAM_DEG[0] - 40, abs=1)
     assert result.rms_difference_db > 15
 
