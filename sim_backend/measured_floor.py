@@ -9,6 +9,7 @@ from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from hil.beams.geometry import Floats, to_db
@@ -20,7 +21,7 @@ _SHORT_SEARCH = 24  # readings; a longer search sets itself a higher threshold
 _MAX_AVERAGES = 10**6
 _MAX_VALUES = 2**20  # looked at
 _FEWEST_QUIET = 16
-_FEWEST_CHANGES = 64
+_FEWEST_CHANGES = 12
 _FEWEST_FLAT = 8
 _LUCK = 2.5  # two standard errors of a spread, times the root of the count
 _MAX_DRIFT = 1.5
@@ -39,52 +40,47 @@ class Floor(NamedTuple):
 
 def estimate_floor(powers: Floats) -> Floor:
     """`powers` is (steps, beams) and linear, with 0 where a capture is lost."""
-    beams = powers.shape[1]
     kept = powers[powers.any(axis=1)]
     kept = kept[:: math.ceil(kept.size / _MAX_VALUES)]
     roots = np.cbrt(_unrounded(np.where(kept > 0, kept, np.nan)))
     order = _quietest_first(roots)
-    values = roots.ravel()[order]
-    chance = _FALSE_STEP_CHANCE / beams
     # More values pin the floor down better, until they begin to hold signal.
-    counts = [len(values)]
-    while counts[-1] >= 2 * _FEWEST_QUIET:
-        counts.append(counts[-1] // 2)
-    count = min(counts, key=lambda n: _fit(values[:n], chance, _LUCK / math.sqrt(n)).ceiling)
-    floor = _fit(values[:count], chance)
+    counts = [len(order)]
+    while (half := counts[-1] // 2) >= _FEWEST_QUIET:
+        if _distinct_beams(order[:half], roots.shape[1]) < min(roots.shape[1], 2 * half) / 4:
+            break  # these few beams need not speak for the rest
+        counts.append(half)
+    fits = [(count, _fit(roots, order[:count])) for count in counts]
 
-    # Beams differ a little in their floors. The changes within each beam leave that out.
-    places = np.sort(order[:count])
-    places = places[np.argsort(places % beams, kind="stable")]
-    changes = np.diff(roots.ravel()[places])[np.diff(places % beams) == 0]
-    if len(changes) >= _FEWEST_CHANGES and (sigma := _sigma(changes) / math.sqrt(2)):
-        return floor._replace(averages=_averages(sigma / float(np.median(values[:count]))))
-    return floor
+    def ceiling_if_unlucky(count: int, floor: Floor) -> float:
+        return float(floor.ceiling * (floor.ceiling / floor.level) ** (_LUCK / math.sqrt(count)))
+
+    return min(fits, key=lambda fit: ceiling_if_unlucky(*fit))[1]
 
 
 def credible_averages(floor: Floor, level: float, beams: int) -> int:
     """The floor's averages, or as many fewer as keep its ceiling from passing for a pilot."""
     counts = range(1, floor.averages + 1)
-    return max(bisect_left(counts, True, key=lambda n: _passes(floor.ceiling, level, n, beams)), 1)
+    return max(bisect_left(counts, True, key=lambda n: passes(floor.ceiling, level, n, beams)), 1)
 
 
 def step_floors(powers: Floats, floor: Floor, averages: int) -> Floats:
     """The floor at each step, raised only where noise would otherwise pass for a pilot."""
     beams, level = powers.shape[1], floor.level
-    while _passes(floor.ceiling, level, 1, beams):  # too few values to be sure of
+    while passes(floor.ceiling, level, 1, beams):  # too few values to be sure of
         level *= 1.02
     floors = np.full(len(powers), level)
     # A floor drifts. A step that lies a little over it, with no beam standing out, is all floor.
     quartiles = np.quantile(powers, 0.25, axis=1, method="lower")
     for step in np.flatnonzero((level < quartiles) & (quartiles < _MAX_DRIFT * level)):
         top = powers[step].max()
-        flat = beams >= _FEWEST_FLAT and not _passes(top, quartiles[step], averages, beams)
-        if flat and _passes(top, level, averages, beams):
+        flat = beams >= _FEWEST_FLAT and not passes(top, quartiles[step], averages, beams)
+        if flat and passes(top, level, averages, beams):
             floors[step] = np.median(powers[step])
     return floors
 
 
-def _passes(power: float, level: float, averages: int, beams: int) -> bool:
+def passes(power: float, level: float, averages: int, beams: int) -> bool:
     return Peak(power, level, 1, Beam(1, 0, 1), averages).is_pilot(min(beams, _SHORT_SEARCH))
 
 
@@ -98,7 +94,7 @@ def _unrounded(powers: Floats) -> Floats:
     return powers * 10 ** (dither_db / 10)
 
 
-def _quietest_first(roots: Floats) -> np.typing.NDArray[np.intp]:
+def _quietest_first(roots: Floats) -> NDArray[np.intp]:
     """The measured places, each judged by the other half of its step's beams.
 
     Judged by its own value, the quietest of pure noise would give too low a floor.
@@ -115,19 +111,33 @@ def _quietest_first(roots: Floats) -> np.typing.NDArray[np.intp]:
     return order[known.ravel()[order]]
 
 
-def _fit(roots: Floats, chance: float, margin: float = 0.0) -> Floor:
-    """`margin` is the share by which the values may have understated their spread."""
-    count, middle = len(roots), float(np.median(roots))
-    spread = min(_sigma(roots) / middle, _ONE_SAMPLE_SPREAD)
+def _fit(roots: Floats, places: NDArray[np.intp]) -> Floor:
+    """Take the values at these places for noise alone."""
+    beams, count = roots.shape[1], len(places)
+    places = places[np.lexsort((places, places % beams))]
+    values, chance = roots.ravel()[places], _FALSE_STEP_CHANCE / beams
+    middle = float(np.median(values))
+    spread = scatter = min(_sigma(values) / middle, _ONE_SAMPLE_SPREAD)
+    independent = float(count)
+    changes = np.diff(values)[np.diff(places % beams) == 0]
+    if len(changes) >= _FEWEST_CHANGES and spread:
+        # Beams differ in their floors. That share of the spread is no scatter from step to step,
+        # and is known only as well as there are beams among the values.
+        scatter = _sigma(changes) / math.sqrt(2) / middle or spread
+        share = max(1 - (scatter / spread) ** 2, 0)
+        independent = 1 / (1 / count + share**2 / _distinct_beams(places, beams))
     # Noise scatters most when it is one sample. The median is then worth half its values.
-    samples = count / 2
-    reach = samples * (chance ** (-1 / samples) - 1) / math.log(2)
-    if count > 3:
-        t = -float(stdtrit(_MAD_EFFICIENCY * (count - 1), chance)) * math.sqrt(1 + 2 / count)
-        reach = min(reach, (1 + t * spread) ** 3)
-    reach **= 1 + margin
-    averages = _averages(spread) if count > 3 else 1
+    reach = count / 2 * (chance ** (-2 / count) - 1) / math.log(2)
+    if independent > 3:
+        t = -float(stdtrit(_MAD_EFFICIENCY * (independent - 1), chance))
+        reach = min(reach, (1 + t * math.sqrt(1 + 2 / independent) * spread) ** 3)
+    averages = _averages(scatter) if count > 3 else 1
     return Floor(middle**3 * (1 + 3 * spread**2), middle**3 * reach, averages)
+
+
+def _distinct_beams(places: NDArray[np.intp], beams: int) -> float:
+    """How many beams these places are spread over, as if evenly."""
+    return 1 / float(np.square(np.bincount(places % beams) / len(places)).sum())
 
 
 def _sigma(values: Floats) -> float:

@@ -73,8 +73,11 @@ def _laid_out(
 ) -> tuple[Floats, Floats]:
     """The values in our order of axes, and each one's line if the file has lines."""
     counts: dict[Axis, int] = {node: len(narrow_beams(ends[node])) for node in NODES}
+    labels = [_labels(ends[node]) for node in NODES if counts[node] > 2]
+    if len(matrix.lines) > 1 and matrix.values[0].tolist() in labels:
+        matrix = matrix._replace(values=matrix.values[1:], lines=matrix.lines[1:])  # headings
     values = matrix.values
-    if matrix.lines and values.shape[1] - 1 in counts.values() and np.isnan(values[:, -1]).all():
+    if matrix.lines and values.shape[1] not in counts.values() and np.isnan(values[:, -1]).all():
         values = values[:, :-1]  # each line ends in a delimiter
     axes, shape = _fit(settings, values.shape, counts)
     lines = np.broadcast_to(np.array(matrix.lines)[:, None] if matrix.lines else 0, values.shape)
@@ -125,9 +128,13 @@ def _listed(axes: Sequence[Axis]) -> str:
     return str(list(axes)).replace("'", '"')
 
 
+def _labels(end: End) -> list[int]:
+    return [end.codebook.label(beam.face, beam.number) for beam in narrow_beams(end)]
+
+
 def _check_order(path: Path, numbers: Sequence[int], node: Node, end: End) -> None:
     """Headings sorted as text, with 10 before 2, would put every value on the wrong beam."""
-    labels = [end.codebook.label(beam.face, beam.number) for beam in narrow_beams(end)]
+    labels = _labels(end)
     named = sorted(numbers) == sorted(labels)
     if list(numbers) != (labels if named else sorted(numbers)):
         raise InputError(

@@ -21,7 +21,7 @@ from hil.limits import MAX_MEASURED_VALUES
 from hil.records.format import EVENTS_FILE, HEADER_FILE
 from hil.records.reader import open_run
 from hil.records.scan import Sweeps, narrow_beams, read_scan, read_scan_plan, same_beams
-from hil.sim_backend.measured_floor import credible_averages, estimate_floor, step_floors
+from hil.sim_backend.measured_floor import credible_averages, estimate_floor, passes, step_floors
 from hil.sim_backend.measured_matrix import read_powers
 from hil.training.probes import End
 
@@ -178,10 +178,12 @@ def _floors(settings: Measured, unit: Unit, powers: Floats) -> tuple[Floats, int
     if stated:
         return np.full(len(powers), stated), averages
     floors = step_floors(powers, floor, averages)
-    if floors.min() > 2 * floor.level:
+    tops = powers.max(axis=1)
+    mostly_heard = passes(float(np.median(tops[tops > 0])), floors.min(), averages, powers.shape[1])
+    if floors.min() > 2 * floor.level or not (mostly_heard or averages >= _PLAIN_FLOOR_AVERAGES):
         warnings.warn(
-            f"{settings.file} has too few values to show its floor, so a cautious "
-            f"{shown(floors.min())} is taken. Give the true one as sim.measured.noise.",
+            f"{settings.file} shows no plain floor, so a cautious {shown(floors.min())} is taken, "
+            "which may hide links. Give the receiver's own as sim.measured.noise.",
             HilWarning,
             stacklevel=2,
         )

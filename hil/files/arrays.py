@@ -14,11 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.errors import HilWarning, InputError
-from hil.files.tables import Row, column_key
+from hil.files.tables import Row, column_key, unit_of
 from hil.files.text import read_bytes, read_text
 from hil.limits import MAX_MEASURED_VALUES, MAX_TABLE_BYTES
 
 Floats = NDArray[np.float64]
+_Rows = list[tuple[int, list[str]]]  # each with its line
 
 # What is written in a cell that has no value.
 _GAPS = {"", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
@@ -116,12 +117,10 @@ def read_csv_matrix(path: Path) -> Matrix:
         raise InputError(f"{path} is not a valid table: {error}. Save it again as CSV.") from error
     while rows and not any(rows[-1][1]):
         rows.pop()
-    start = max((n + 1 for n, (_, cells) in enumerate(rows[:50]) if _is_words(cells)), default=0)
-    start = min(start, next((n for n, (_, c) in enumerate(rows) if _is_values(c)), len(rows)))
-    headings, rows = rows[start - 1][1] if start else [], rows[start:]
+    headings, rows = _below_headings(rows)
     if not rows:
         raise InputError(f"{path} holds no numbers. Check that it is the right file.")
-    if len(rows) > 1 and _counts_columns(path, *rows[0]):
+    if len(rows) > 1 and _counts_columns(path, *rows[0], rows[1][1]):
         headings, rows = rows[0][1], rows[1:]
     width = len(rows[0][1])
     check_size(path, (len(rows), width))
@@ -185,20 +184,30 @@ def _is_text(cell: str) -> bool:
     return plain not in _GAPS and not re.match(r"[+-]?(inf(inity)?$|[.,]?\d)", plain)
 
 
-def _is_values(cells: list[str]) -> bool:
-    """The first cell may name the row."""
-    return any(cell and not _is_text(cell) for cell in cells) and not _is_words(cells)
+def _below_headings(rows: _Rows) -> tuple[list[str], _Rows]:
+    """An empty row is a lost sweep, unless it only sets a title apart."""
+    headings: list[str] = []
+    start = 0
+    for index, (_, cells) in enumerate(rows):
+        filled = list(filter(None, cells))
+        if sum(map(_is_text, filled)) > len(filled) / 2 or set(filled) == {"-"}:
+            start = index + 1
+            if len(filled) > 1 and not all(cell == "-" or unit_of(cell) for cell in filled):
+                headings = cells
+        elif filled:
+            break
+        elif start and not headings:
+            start = index + 1
+    return headings, rows[start:]
 
 
-def _is_words(cells: list[str]) -> bool:
-    filled = list(filter(None, cells))
-    return sum(map(_is_text, filled)) > len(filled) / 2
-
-
-def _counts_columns(path: Path, line: int, cells: list[str]) -> bool:
+def _counts_columns(path: Path, line: int, cells: list[str], below: list[str]) -> bool:
     """Whether a row of numbers is the beams' own numbers or angles, which no sweep would read."""
     corner = not cells[0] or _is_text(cells[0])
-    if not _is_even(cells[corner:], 2 if corner else 4):
+    if _ROW_NAMES.fullmatch(column_key(cells[0])) and not _is_text(below[0]):
+        return True
+    counted = cells[corner:][:1] in (["0"], ["1"]) and all(map(str.isdecimal, cells[corner:]))
+    if not _is_even(cells[corner:], 3 - corner if counted else 5) or _is_even(below[corner:], 3):
         return False
     if not corner and len(cells) < 8:
         text = f"{path}, line {line} rises evenly, so it is taken for the columns' headings."
