@@ -18,6 +18,9 @@ from hil.beams.wide import least_squares_beams
 from hil.bench.load import BenchSource, load_bench
 from hil.bench.schema import Bench, CodebookSettings, Design
 from hil.errors import InputError
+from hil.files.stamp import stamp
+
+_Places = tuple[tuple[tuple[int, str], Aperture], ...]
 
 
 def build_codebook(bench: BenchSource = None, node: Node = "alice") -> Codebook:
@@ -28,7 +31,7 @@ def build_codebook(bench: BenchSource = None, node: Node = "alice") -> Codebook:
     weighted = [each for each in NODES if bench.aperture(each).takes_weights]
     users = weighted or [each for each in NODES if bench.node(each).array.beams][:1] or NODES
     if file and node in users:
-        return Codebook.load(file, array.apertures, tree)
+        return _from_file(file, stamp(file), tuple(array.apertures.items()), tree)
     if array.table:
         return _from_table(tuple(array.apertures.items()), tree)
     return _design(array.panel, tree, bench.design, bench.codebook)
@@ -39,7 +42,12 @@ def build_codebooks(bench: Bench) -> dict[Node, Codebook]:
 
 
 @lru_cache(maxsize=4)
-def _from_table(places: tuple[tuple[tuple[int, str], Aperture], ...], tree: BeamTree) -> Codebook:
+def _from_file(path: Path, version: object, places: _Places, tree: BeamTree) -> Codebook:
+    return Codebook.load(path, dict(places), tree)
+
+
+@lru_cache(maxsize=4)
+def _from_table(places: _Places, tree: BeamTree) -> Codebook:
     apertures = dict(places)
     if isinstance(places[0][1], FixedBeams):
         return Codebook.of_fixed(apertures)

@@ -18,6 +18,7 @@ from hil.beams.response_table import Samples, read_responses
 from hil.beams.responses import Responses
 from hil.bench.section import Face, PathText, Section
 from hil.errors import InputError
+from hil.files.stamp import stamp
 from hil.limits import (
     MAX_BEAM_NUMBER,
     MAX_FACE_ELEMENTS,
@@ -107,20 +108,16 @@ def table_size(table: Path | BeamFan, of_beams: bool) -> tuple[int, int]:
 
 def _stamp(table: Path | BeamFan | None) -> object:
     """Part of each cache's key, so that a file is read again once it changes."""
-    try:
-        status = table.stat() if isinstance(table, Path) else None
-    except (OSError, ValueError):
-        return None  # reading it will say why
-    return status and (status.st_ino, status.st_ctime_ns, status.st_size)
+    return stamp(table) if isinstance(table, Path) else None
 
 
 @lru_cache(maxsize=4)
-def _samples(path: Path, stamp: object) -> dict[tuple[int, str], Samples]:
+def _samples(path: Path, version: object) -> dict[tuple[int, str], Samples]:
     return read_responses(path)
 
 
 @lru_cache(maxsize=4)
-def _fixed(table: Path | BeamFan, stamp: object) -> dict[int, FixedBeams]:
+def _fixed(table: Path | BeamFan, version: object) -> dict[int, FixedBeams]:
     if isinstance(table, Path):
         return read_beams(table)
     labels = tuple(range(table.first, table.first + table.count))
@@ -130,16 +127,16 @@ def _fixed(table: Path | BeamFan, stamp: object) -> dict[int, FixedBeams]:
 
 
 @lru_cache(maxsize=16)
-def _apertures(array: ArraySettings, stamp: object) -> dict[tuple[int, str], Aperture]:
+def _apertures(array: ArraySettings, version: object) -> dict[tuple[int, str], Aperture]:
     table = array.table
     found: dict[int, dict[str, Aperture]] = {}
     if table is None:
         found[EVERY_FACE] = {"": array.panel}
     elif array.responses is None:
-        found = {face: {"": beams} for face, beams in _fixed(table, stamp).items()}
+        found = {face: {"": beams} for face, beams in _fixed(table, version).items()}
     else:
         scan_deg = array.scan_deg or FACE_HALF_WIDTH_DEG
-        for (face, mode), samples in _samples(array.responses, stamp).items():
+        for (face, mode), samples in _samples(array.responses, version).items():
             try:
                 aperture = Responses.over(array.panel.shape, scan_deg, *samples)
             except ValueError as error:

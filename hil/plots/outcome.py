@@ -82,6 +82,7 @@ def _train(run: Run) -> Summary:
         "Bob": _pointing(result.bob),
         "Measured SNR": _shown("{:.1f} dB", result.snr_db),
         "Strategy": result.strategy,
+        "Its revision": _shown("{}", run.header.strategy_revision),
         "Slots": f"{result.slots:,}, against {result.exhaustive_slots:,} for a full scan",
         "Confidence": _shown("{:.1%}", result.confidence if result.linked else None),
     }
@@ -137,6 +138,7 @@ def _track(run: Run) -> Summary:
         + ", then stopped by hand" * result.interrupted,
         "Measured SNR": _extent("{:.1f}", snrs_db) + " dB" if snrs_db else None,
         "Strategy": result.strategy,
+        "Its revision": _shown("{}", run.header.strategy_revision),
     }
     if losses_db:
         facts["Loss while linked, known in simulation"] = (

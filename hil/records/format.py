@@ -56,6 +56,8 @@ class Header(Struct, frozen=True, kw_only=True):
     nodes: dict[Node, NodeHeader]
     calibration: list[CalibrationUsed]
     bench: dict[str, Any]
+    # Of a built-in strategy. Records that lack it are of revision 1.
+    strategy_revision: int | None = None
 
 
 class Line(Struct, frozen=True, tag_field="type", omit_defaults=True):

@@ -27,6 +27,7 @@ from hil.records import format as stored
 from hil.records.apertures import save_apertures
 from hil.records.iq import IqRecording
 from hil.training.probes import Beam, Decision, End, Measurement, Setting
+from hil.training.strategies import REVISIONS
 
 _DRIVER_LIBRARIES = ("pyadi-iio", "pylibiio", "pyserial")
 
@@ -174,6 +175,7 @@ def start_run(
         nodes=nodes,
         calibration=_copy_calibration(bench, folder),
         bench=bench_tables(bench),
+        strategy_revision=REVISIONS.get(bench.training.strategy),
     )
     write_json(folder / stored.HEADER_FILE, header)
     return RunWriter(folder)

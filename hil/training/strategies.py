@@ -14,6 +14,8 @@ from hil.training.probes import Beam, Outcome
 Strategy = Callable[[Prober, TrainingSettings], Outcome]
 
 BUILT_IN: dict[str, Strategy] = {"adaptive": adaptive, "exhaustive": exhaustive, "paper": paper}
+# Raise one whenever its probes or decisions change, so that older records still replay.
+REVISIONS = {"adaptive": 2, "exhaustive": 1, "paper": 1}
 
 
 def run_strategy(strategy: Strategy, prober: Prober, settings: TrainingSettings) -> Outcome:

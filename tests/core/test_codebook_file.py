@@ -87,6 +87,14 @@ def test_what_is_exported_loads_again(kind, suffix):
         assert again.direction_deg(place[0], 1) == first.direction_deg(place[0], 1)
 
 
+def test_a_file_is_read_once_and_again_when_it_changes():
+    for order in (LIST, LIST[::-1], LIST):
+        np.save("own.npy", order)
+        codebook = build_codebook(own("own.npy"))
+        assert codebook is build_codebook(own("own.npy"))
+        assert np.allclose(codebook.stages[0] * 8**0.5, order)
+
+
 def test_flattening_keeps_the_narrow_beams_and_their_directions():
     whole = build_codebook({"array": GRID})
     flat = whole.flat()
