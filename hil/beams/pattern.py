@@ -62,7 +62,7 @@ def peak_deg(panel: Aperture, codeword: Weights) -> tuple[float, float]:
         step_deg, start = 5.0, best(gains, panel.azimuths_deg, panel.elevations_deg)
     else:
         step_deg, start = 90.0, (0.0, 0.0)
-    for steps in (max(90, 2 * max(panel.shape)) if step_deg == 90 else 20, 8):
+    for steps in (max(90, 2 * max(panel.shape)) if step_deg == 90 else 20, 4):
         offsets_deg = np.linspace(-step_deg, step_deg, 2 * steps + 1)
         across, up = (
             np.clip(centre + offsets_deg, -max(90, high), max(90, high))

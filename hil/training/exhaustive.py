@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 from hil.array.interface import Node
 from hil.bench.training_schema import TrainingSettings
+from hil.errors import InputError
+from hil.limits import MAX_SLOTS
 from hil.training.detection import peaks
 from hil.training.prober import Prober
 from hil.training.probes import End, Outcome, Probe
@@ -19,6 +21,11 @@ def exhaustive_slots(ends: Mapping[Node, End]) -> int:
 
 def exhaustive(prober: Prober, settings: TrainingSettings) -> Outcome:
     alice, bob = prober.ends["alice"], prober.ends["bob"]
+    if exhaustive_slots(prober.ends) > MAX_SLOTS:  # the bench cannot count a codebook.file
+        raise InputError(
+            f"An exhaustive scan is over the limit of {MAX_SLOTS} slots. "
+            "Use fewer beams, or choose another training.strategy."
+        )
     receives = [
         setting
         for number in range(1, max(map(bob.narrow_count, bob.faces)) + 1)
