@@ -7,6 +7,7 @@ from msgspec import Meta, field, structs
 
 from hil.array.interface import Node, PowerLimit
 from hil.bench.measured_schema import Measured
+from hil.bench.mistakes_schema import Mistakes
 from hil.bench.section import Decibels, Degrees, Face, Section
 
 Count = Annotated[int, Meta(ge=0)]
@@ -149,6 +150,7 @@ class SimSettings(Section, frozen=True, kw_only=True):
     second_path: SecondPath | None = None
     budget: LinkBudget | None = None
     motion: Motion = field(default_factory=Motion)
+    mistakes: Mistakes = field(default_factory=Mistakes)
 
     def __post_init__(self) -> None:
         if self.element not in _ELEMENTS:  # a Path, so that digests take the file's contents

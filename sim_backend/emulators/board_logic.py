@@ -22,8 +22,11 @@ class Outputs(NamedTuple):
 
 
 class BoardLogic:
+    """Fault: the parts of `stuck_channels` never see the latch, and stay as they powered up."""
+
     def __init__(self, identity: Identity, part: Part, settling_s: float) -> None:
         self.identity = identity
+        self.stuck_channels: list[int] = []
         self._settling_s = settling_s
         self._decode = functools.lru_cache(2**14)(EmulatedShifter(part).decode)
         self._deliveries = functools.lru_cache(64)(self._deliver)
@@ -95,6 +98,7 @@ class BoardLogic:
         channels, responses = self._deliveries(bytes(beam))
         self._target = self._target.copy()
         self._target[channels] = responses
+        self._target[self.stuck_channels] = 1
 
     def _deliver(self, beam: bytes) -> tuple[NDArray[np.intp], Weights]:
         """Each word goes to that part on its bus which is strapped to the word's address."""

@@ -1,6 +1,7 @@
 """All the emulated boards of one node, cabled to its elements."""
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -50,6 +51,7 @@ class BoardRack:
         baud: int = 1_000_000,
         stored_beams: int = 128,
         settling_us: float = 100.0,
+        stuck_faces: Sequence[int] = (),
     ) -> None:
         cables = np.array(lay_cables(wiring, faces, shape, board_count or faces))
         self._shape = (faces, *shape)
@@ -58,7 +60,7 @@ class BoardRack:
         self._seen: tuple[list[Outputs], View] | None = None
         self.boards: list[EmulatedBoard] = []
         self.settings: list[BoardSettings] = []
-        for number, (_, channels, *_) in enumerate(self._cables, 1):
+        for number, (_, channels, on_face, *_) in enumerate(self._cables, 1):
             name = f"emulated-{node}-{number}"
             identity = Identity(
                 channels=int(channels.max(initial=0)) + 1,
@@ -70,6 +72,7 @@ class BoardRack:
             )
             path = Path(self._folder.name, name)
             logic = BoardLogic(identity, part, settling_us * 1e-6)
+            logic.stuck_channels = channels[np.isin(on_face + 1, stuck_faces)].tolist()
             self.boards.append(EmulatedBoard(path, logic, baud))
             self.settings.append(
                 BoardSettings(port=str(path), baud=baud, identity=name, settling_us=settling_us)
