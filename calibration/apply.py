@@ -1,7 +1,9 @@
 """Putting a bench's calibration files to work."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 from hil.array.interface import Mode, Node, PhasedArray
@@ -17,6 +19,8 @@ from hil.calibration.files import (
     same_carrier,
 )
 from hil.errors import HilWarning, InputError
+
+_MAX_AGE_DAYS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +55,17 @@ def load_calibration(bench: Bench, node: Node, carrier_hz: float) -> NodeCalibra
     for path, file in own.items():
         _require_same_array(path, file, node, identify(bench, node, {}))
         _warn_of_other_carrier(path, file.carrier_hz, carrier_hz)
+        _warn_of_age(path, file)
     tables = [path for path, file in files.items() if isinstance(file, StateFile)]
     return NodeCalibration(_state_table(bench, node, tables, carrier_hz), bench, node, own)
+
+
+def warn_of_old_files(bench: Bench) -> None:
+    """For a controller whose nodes are already running, and so loaded the files long ago."""
+    for path in bench.calibration.files:
+        with suppress(InputError):  # it need be only on the node's host
+            if isinstance(file := read_calibration(path), ElementFile):
+                _warn_of_age(path, file)
 
 
 def identify(bench: Bench, node: Node, devices: dict[str, str]) -> ArrayIdentity:
@@ -89,6 +102,20 @@ def _require_same_array(path: Path, file: ElementFile, node: Node, ours: ArrayId
         raise InputError(
             f"{path} belongs to another array than {node}'s: {conflict}. "
             "Take it out of calibration.files, or run `hil calibrate` again."
+        )
+
+
+def _warn_of_age(path: Path, file: ElementFile) -> None:
+    days = 0
+    for date in (file.date, *(face.date for face in file.faces)):
+        with suppress(ValueError, OverflowError):
+            days = max(days, (datetime.now(UTC) - datetime.fromisoformat(date).astimezone()).days)
+    if days > _MAX_AGE_DAYS:
+        warnings.warn(
+            f"{path} holds a calibration that is {days} days old. Phases move with temperature and "
+            "handling, so check it with `hil doctor`, or calibrate again.",
+            HilWarning,
+            stacklevel=2,
         )
 
 

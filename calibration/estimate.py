@@ -1,5 +1,6 @@
 """Each element's complex response from amplitudes alone, under a link gain that drifts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +23,10 @@ class Readings(NamedTuple):
     amplitudes: Floats
     noises: Floats
 
+    @classmethod
+    def join(cls, parts: "Iterable[Readings]") -> "Readings":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def part(self, which: NDArray[np.intp]) -> "Readings":
         return Readings(self.rows[which], self.amplitudes[which], self.noises[which])
 
@@ -34,6 +39,13 @@ class Readings(NamedTuple):
         predicted = np.abs(self.rows @ response)
         heard = np.sqrt(np.maximum(self.amplitudes**2 - self.noises / 2, 0))
         return float(heard @ predicted / (predicted @ predicted))
+
+    @property
+    def are_real(self) -> bool:
+        """Whether each probe has two opposite phases at most, as 1-bit shifters give."""
+        relative = self.rows * self.rows[0].conj()
+        squares = np.abs((relative**2).sum(axis=1)), (np.abs(relative) ** 2).sum(axis=1)
+        return bool(self.rows.shape[1] > 1 and (squares[0] > 0.999 * squares[1]).all())
 
     @property
     def snr(self) -> float:
@@ -51,6 +63,11 @@ class Fit:
     along: Floats
     across: Floats
     scatter: float
+
+    def foreseen(self, readings: Readings, gain: float = 1.0) -> float:
+        """The variance about the model of fresh readings, taken at this gain of the link."""
+        drive = np.sum(np.abs(readings.rows) ** 2) / len(readings.rows)
+        return float(self.scatter + gain**2 * drive * np.mean(self.along + self.across) / 2)
 
 
 def retrieve(readings: Readings, random: np.random.Generator) -> Weights:
@@ -75,11 +92,16 @@ def retrieve(readings: Readings, random: np.random.Generator) -> Weights:
     return np.asarray(np.linalg.lstsq(triangle, best)[0] * np.sqrt(trend.mean()), np.complex128)
 
 
-def refine(readings: Readings, response: Weights) -> Fit:
-    """Gauss-Newton steps on the response and the drift together."""
+def refine(readings: Readings, response: Weights, groups: NDArray[np.intp] | None = None) -> Fit:
+    """Gauss-Newton steps on the response and the drift together.
+
+    Readings that differ in `groups` were taken against other beams of the peer, so differ in gain.
+    """
     size = len(response)
-    # Without its mean, since a constant gain belongs to the response.
     curves = _hats(len(readings.amplitudes))[:, 1:]
+    if groups is not None:
+        curves = np.hstack([curves, groups[:, None] == np.unique(groups)[1:]])
+    # Without its mean, since a constant gain belongs to the response.
     curves -= curves.mean(axis=0)
     drift = np.zeros(curves.shape[1])
 

@@ -7,35 +7,41 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.array.interface import Node, peer_of
-from hil.beams.geometry import Weights, to_db
-from hil.calibration.estimate import Fit, Readings, refine
+from hil.array.interface import Node
+from hil.beams.geometry import Floats, Weights, to_db
+from hil.calibration.echoes import echo_slots, read_squinted
+from hil.calibration.estimate import Fit, Readings, refine, retrieve
+from hil.calibration.faults import compression, find_fault
 from hil.calibration.link import Link
-from hil.calibration.methods import Method, random_codewords
+from hil.calibration.methods import Method
 from hil.errors import HilWarning, InputError, NoLinkError
 from hil.records.faces import WEAK_AMPLITUDE, Quality, typical_amplitude
-from hil.training.probes import CustomBeam
 
 MAX_RESIDUAL_DEG = 10.0
 _DEAD_AMPLITUDE = 0.1
 _MAX_SHORTFALL_DB = 3.0
 _MIN_FIT_SLOTS_PER_ELEMENT = 3
-# Smaller faces have no slots to spare for reflections.
-_MIN_ECHO_ELEMENTS = 16
-_ECHO_SLOTS = 6
-_ECHO_SURPRISE = 8.0
-_ECHO_RADIANS = 0.05
+_ECHO_SLOTS_PER_ELEMENT = 8
+# The share of the variance between squints that is taken to remain in their mean.
+_ECHO_LEFT = 0.8
 _DB_PER_NEPER = 20 / np.log(10)
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`response` holds the errors times the steering vector, for elements row by row."""
+    """`response` holds the errors times the steering vector, for elements row by row.
+
+    `variances` are those of its phases, and `echo_variance` is the part that reflections leave.
+    `misfit` is how far fresh readings should scatter about it, over their power.
+    """
 
     response: Weights
     dead: NDArray[np.bool_]
     weak: NDArray[np.bool_]
     quality: Quality
+    variances: Floats
+    echo_variance: float
+    misfit: float
 
 
 class _Check(NamedTuple):
@@ -55,50 +61,107 @@ def measure_face(
     slots: int,
     random: np.random.Generator,
 ) -> Outcome:
-    """Spend `slots` on the face of `node` that looks at the peer, and leave it aimed there."""
-    size = steering.size
+    """Spend `slots` on the face of `node` that looks at the peer, and leave it aimed there.
+
+    A room that reflects takes more, and so does finding out why a face is refused.
+    """
+    size, echo = steering.size, echo_slots(link, node)
     fresh = int(np.clip(size // 2, 5, 32))
-    echo_slots = _ECHO_SLOTS if size >= _MIN_ECHO_ELEMENTS else 0
-    fit_slots = max(slots - fresh - 2 - echo_slots, _MIN_FIT_SLOTS_PER_ELEMENT * size + 3)
+    fit_slots = max(slots - fresh - 2 - echo, _MIN_FIT_SLOTS_PER_ELEMENT * size + 3 * (not echo))
     readings, rough = method(link, node, fit_slots, random)
-    _require_signal(readings)
+    if readings.snr < 1:
+        find_fault(link, node, random)
+    require_phases(readings)
     fit = refine(readings, rough)
+    probes, check = _try_out(link, node, steering, fit, fresh, random)
+    readings = Readings.join([readings, probes])
+    if check.surprise > 25 or check.shortfall_db > _MAX_SHORTFALL_DB:  # perhaps a false minimum
+        readings = Readings.join([readings, link.read_random(node, 2 * size, random)])
+        fit = refine(readings, retrieve(readings, random))
+        check = _try_out(link, node, steering, fit, fresh, random)[1]
+    if refusal := _refusal(link, node, fit, check, readings):
+        find_fault(link, node, random)
+        raise refusal
+    echo_variance = 0.0
+    if echo:
+        fit, echo_variance = _mind_echoes(link, node, readings, fit, random)
+    else:
+        fit = refine(readings, fit.response)
+    link.aim(node, fit.response)
+    return _judge(fit, check, readings, echo_variance)
+
+
+def _try_out(
+    link: Link, node: Node, steering: Weights, fit: Fit, count: int, random: np.random.Generator
+) -> tuple[Readings, _Check]:
+    """Fresh random probes, and how they and the corrected beam bear the fit out."""
     link.aim(node, fit.response)
     # The beams before and after go in the middle, where the link's gain is best known.
-    codewords = list(random_codewords(fresh, size, random))
-    codewords[fresh // 2 : fresh // 2] = [steering, link.beams[node].weights]
-    check = _check(link.read(node, codewords), fresh // 2, fit)
-    outcome = _judge(fit, check, readings)
+    codewords = list(link.random_beams(node, link.beams[node].face, count, random))
+    middle = count // 2
+    codewords[middle:middle] = [steering, link.beams[node].weights]
+    readings = link.read(node, codewords)
+    others = np.delete(np.arange(count + 2), [middle, middle + 1])
+    return readings.part(others), _check(readings, middle, fit)
+
+
+def _refusal(
+    link: Link, node: Node, fit: Fit, check: _Check, readings: Readings
+) -> NoLinkError | None:
+    outcome, size = _judge(fit, check, readings), fit.response.size
+    clear = readings.snr > 10 and outcome.misfit < 0.1
+    if clear and check.shortfall_db > _MAX_SHORTFALL_DB:
+        return compression(
+            link, f"The corrected beam is {check.shortfall_db:.1f} dB weaker than the fit predicts"
+        )
     if not outcome.quality.residual_deg <= MAX_RESIDUAL_DEG:
-        symptom = (
+        return NoLinkError(
             f"The fit leaves {outcome.quality.residual_deg:.0f} degrees rms, "
-            f"and the limit is {MAX_RESIDUAL_DEG:.0f}."
+            f"and the limit is {MAX_RESIDUAL_DEG:.0f}. {_likely_cause(readings, fit)}"
         )
-        raise NoLinkError(f"{symptom} {_likely_cause(readings, fit)}")
-    if check.shortfall_db > _MAX_SHORTFALL_DB:
-        raise NoLinkError(
-            f"The corrected beam is {check.shortfall_db:.1f} dB weaker than the fit predicts. "
-            "An amplifier is probably compressing, or a node has moved. Lower the transmit level."
+    if outcome.dead.sum() > size / 2:
+        return NoLinkError(
+            f"{outcome.dead.sum()} of its {size} elements are dead. Check their supply and cables, "
+            "and that array.ny and array.nz are right."
         )
-    if echo_slots and _hears_reflections(link, node, fit, random):
-        warnings.warn(
-            f"{node}'s response changes with the peer's beam, so the room reflects. Reflections "
-            "pass for element errors, and the residual does not count them. Add absorber.",
-            HilWarning,
-            stacklevel=2,
+    # Over the mean element, not over the beam before: a healthy array has nothing to win there.
+    if check.gain_after_db < to_db(size) / 2 - 1 or check.shortfall_db > _MAX_SHORTFALL_DB:
+        return NoLinkError(
+            f"The corrected beam wins no gain worth the name: {check.gain_after_db:.1f} dB over "
+            f"one element, where {size} should give {to_db(size):.1f}. "
+            f"{_likely_cause(readings, fit)}"
         )
-    return outcome
+    return None
 
 
-def _require_signal(readings: Readings) -> None:
-    if readings.snr < 1:
-        raise NoLinkError(
-            "The pilot is no stronger than the noise. Check that the path is clear, that both "
-            "peer directions are right, and the power; `hil doctor` tests the pilot."
-        )
-    rows = readings.rows
-    on_a_line = np.abs((rows**2).sum(axis=1)) > 0.999 * (np.abs(rows) ** 2).sum(axis=1)
-    if rows.shape[1] > 1 and on_a_line.all():
+def _mind_echoes(
+    link: Link, node: Node, readings: Readings, fit: Fit, random: np.random.Generator
+) -> tuple[Fit, float]:
+    """The best fit, and the phase variance that reflections may have left in it."""
+    test = read_squinted(link, node, echo_slots(link, node), random)
+    surprise = test.surprise(fit)
+    # Chance alone passes this limit about once in a thousand times.
+    limit = 1.4 + 32 / len(test.beams) + 256 / len(test.beams) ** 2
+    if surprise < limit:
+        groups = np.concatenate([np.zeros(len(readings.rows), np.intp), test.beams])
+        fit = refine(Readings.join([readings, test.readings]), fit.response, groups)
+        return fit, 0.0
+    warnings.warn(
+        f"{node}'s response changes with the peer's beam, so the room reflects. More probes "
+        "lessen the harm, and the residual counts what is left. Add absorber, or raise --angles.",
+        HilWarning,
+        stacklevel=2,
+    )
+    squinted = read_squinted(link, node, _ECHO_SLOTS_PER_ELEMENT * fit.response.size, random)
+    fit = refine(
+        squinted.readings, fit.response * squinted.readings.link_gain(fit.response), squinted.beams
+    )
+    unforeseen = max(fit.scatter - squinted.readings.noises.mean() / 2, 0)
+    return fit, float(_ECHO_LEFT * unforeseen / np.mean(squinted.readings.amplitudes**2))
+
+
+def require_phases(readings: Readings) -> None:
+    if readings.are_real:
         raise InputError(
             "With 1-bit shifters, power cannot tell a phase error from its negative. "
             "Calibrate the other node alone, with --node."
@@ -118,17 +181,6 @@ def _check(readings: Readings, middle: int, fit: Fit) -> _Check:
     return _Check(scatter / foreseen, float(before_db), float(after_db), float(shortfall_db))
 
 
-def _hears_reflections(link: Link, node: Node, fit: Fit, random: np.random.Generator) -> bool:
-    """Over one path, roughening the peer's beam scales the response but cannot change its shape."""
-    peer = link.beams[peer_of(node)]
-    rough = peer.weights * random.choice([1, 1j], peer.weights.shape)
-    codewords = random_codewords(_ECHO_SLOTS, fit.response.size, random)
-    readings = link.read(node, codewords, CustomBeam(peer.face, rough))
-    _, scatter, foreseen = _compare(readings, np.arange(_ECHO_SLOTS), fit)
-    worth_telling = _ECHO_RADIANS**2 * np.mean(readings.amplitudes**2)
-    return bool(scatter > max(_ECHO_SURPRISE * foreseen, worth_telling))
-
-
 def _compare(readings: Readings, times: NDArray[np.intp], fit: Fit) -> tuple[float, float, float]:
     """The link's gain at time 0, the readings' variance about the fit, and the variance foreseen.
 
@@ -137,12 +189,10 @@ def _compare(readings: Readings, times: NDArray[np.intp], fit: Fit) -> tuple[flo
     model = readings.expected(readings.rows @ fit.response)[:, None] * np.vander(times, 2)
     slope, gain = np.linalg.lstsq(model, readings.amplitudes)[0]
     scatter = np.sum((readings.amplitudes - model @ [slope, gain]) ** 2) / (len(times) - 2)
-    drive = np.sum(np.abs(readings.rows) ** 2) / len(times)
-    foreseen = fit.scatter + gain**2 * drive * np.mean(fit.along + fit.across) / 2
-    return float(gain), float(scatter), float(foreseen)
+    return float(gain), float(scatter), fit.foreseen(readings, gain)
 
 
-def _judge(fit: Fit, check: _Check, readings: Readings) -> Outcome:
+def _judge(fit: Fit, check: _Check, readings: Readings, echo_variance: float = 0.0) -> Outcome:
     amplitudes = np.abs(fit.response)
     typical = typical_amplitude(amplitudes)
     # A few fresh probes can scatter twice as much as foreseen by chance; more is the fit's fault.
@@ -150,10 +200,11 @@ def _judge(fit: Fit, check: _Check, readings: Readings) -> Outcome:
     sound = amplitudes >= WEAK_AMPLITUDE * typical
     floor = np.maximum(_DEAD_AMPLITUDE * typical, 3 * np.sqrt(fit.along + fit.across))
     dead = ~sound & (amplitudes < floor)
-    phase, gain = (
-        float(np.sqrt(inflation * np.mean(variance[sound] / amplitudes[sound] ** 2)))
+    across, along = (
+        inflation * variance / (amplitudes**2 + 1e-300) + echo_variance
         for variance in (fit.across, fit.along)
     )
+    phase, gain = np.sqrt(across[sound].mean()), np.sqrt(along[sound].mean())
     quality = Quality(
         residual_deg=round(float(np.degrees(phase)), 4),
         residual_db=round(float(gain * _DB_PER_NEPER), 4),
@@ -161,7 +212,8 @@ def _judge(fit: Fit, check: _Check, readings: Readings) -> Outcome:
         gain_after_db=round(check.gain_after_db, 2),
         snr_db=round(float(to_db(readings.snr)), 1),
     )
-    return Outcome(fit.response, dead, ~sound & ~dead, quality)
+    misfit = fit.foreseen(readings) / float(np.mean(np.abs(readings.rows @ fit.response) ** 2))
+    return Outcome(fit.response, dead, ~sound & ~dead, quality, across, echo_variance, misfit)
 
 
 def _likely_cause(readings: Readings, fit: Fit) -> str:

@@ -1,6 +1,7 @@
 """The two kinds of calibration file. docs/calibration.md describes them for users."""
 
 import itertools
+import re
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, cast
@@ -21,6 +22,8 @@ VERSION = 1
 
 Elements = Annotated[int, Meta(ge=1, le=MAX_AXIS_ELEMENTS)]
 Hertz = Annotated[float, Meta(gt=0)]
+
+_FIRMWARE = re.compile(r", (v\d|\d+\.\d)[^,]*$")
 
 
 class ArrayIdentity(Struct, frozen=True):
@@ -45,9 +48,18 @@ class ArrayIdentity(Struct, frozen=True):
         if self.devices and other.devices:
             for name in sorted(self.devices.keys() | other.devices.keys()):
                 ours, theirs = (each.devices.get(name, "absent") for each in (self, other))
-                if ours != theirs:
+                if not _same_device(name, ours, theirs):
                     return f"its {name} is {ours!r}, and this one's is {theirs!r}"
         return ""
+
+
+def _same_device(name: str, one: str, other: str) -> bool:
+    """New firmware moves no element. Older files have a radio's at the end of its identity."""
+    if "firmware" in name or name == "adar1000 emulator":
+        return True
+    if name.startswith("radio"):
+        one, other = (_FIRMWARE.sub("", identity) for identity in (one, other))
+    return one == other
 
 
 class _File(Struct, frozen=True, kw_only=True, tag_field="kind"):
@@ -62,6 +74,7 @@ class ElementFile(_File, frozen=True, kw_only=True, tag="elements"):
     carrier_hz: Hertz
     backend: str
     setup: str
+    note: str = ""
     arrays: dict[Node, ArrayIdentity]
     faces: list[FaceErrors]
 
@@ -109,12 +122,18 @@ def read_calibration(path: Path) -> ElementFile | StateFile:
 
 def save_calibration(path: Path, calibration: ElementFile | StateFile) -> Path | None:
     """Write the file. Whatever was there is first copied beside it; return that copy's path."""
-    backup = None
-    if path.exists() and (earlier := read_bytes(path, "calibration file")):
-        names = (path.with_name(f"{path.name}.{n}.bak") for n in itertools.count(1))
-        backup = next(name for name in names if not name.exists())
-        write_bytes(backup, earlier)
+    backup = back_up(path)
     write_json(path, calibration)
+    return backup
+
+
+def back_up(path: Path) -> Path | None:
+    """Copy the file, if there is one, to the first free name beside it."""
+    if not (path.exists() and (earlier := read_bytes(path, "calibration file"))):
+        return None
+    names = (path.with_name(f"{path.name}.{n}.bak") for n in itertools.count(1))
+    backup = next(name for name in names if not name.exists())
+    write_bytes(backup, earlier)
     return backup
 
 

@@ -13,20 +13,14 @@ from hil.calibration.link import SLOTS_PER_STEP, Link
 MethodName = Literal["random", "rev"]
 Method = Callable[[Link, Node, int, np.random.Generator], tuple[Readings, Weights]]
 
-# Few phases keep the run record small; eight average out the errors of single states.
-_PHASES = np.exp(2j * np.pi * np.arange(8) / 8)
 _REFERENCE_STEPS = 12
-
-
-def random_codewords(count: int, size: int, random: np.random.Generator) -> Weights:
-    return np.asarray(random.choice(_PHASES, (count, size)))
 
 
 def probe_at_random(
     link: Link, node: Node, slots: int, random: np.random.Generator
 ) -> tuple[Readings, Weights]:
     """Every element takes a random phase in every slot, so each slot tells of all of them."""
-    readings = link.read(node, random_codewords(slots, link.beams[node].weights.size, random))
+    readings = link.read_random(node, slots, random)
     return readings, retrieve(readings, random)
 
 

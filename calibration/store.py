@@ -53,7 +53,10 @@ class Store:
     def commit(self) -> Path | None:
         """Write `out`, with those of its faces that were not measured again. Return its backup."""
         faces = self.faces_in([self._out]) | self.finished
-        backup = save_calibration(self._out, self._holding(faces))
+        earlier = self._read(self._out) if len(faces) > len(self.finished) else None
+        notes = dict.fromkeys(file.note for file in (earlier, self._blank) if file and file.note)
+        merged = msgspec.structs.replace(self._holding(faces), note="\n".join(notes))
+        backup = save_calibration(self._out, merged)
         self._partial.unlink(missing_ok=True)
         return backup
 

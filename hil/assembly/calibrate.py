@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,18 +10,20 @@ import msgspec
 
 from hil.array.interface import MODES, NODES, Mode, Node
 from hil.assembly.carrier import carrier_hz
+from hil.assembly.mends import mending
 from hil.assembly.session import Session, open_session, require_peers
 from hil.assembly.terms import agreed_terms
-from hil.beams.geometry import FACE_HALF_WIDTH_DEG, in_sector
+from hil.beams.geometry import FACE_HALF_WIDTH_DEG, face_azimuth_deg, in_sector
 from hil.bench.load import BenchSource, load_bench
 from hil.bench.schema import Backend, Bench, CalibrationSettings
 from hil.bench.sim_schema import Direction
 from hil.calibration.apply import identify
+from hil.calibration.cut import nearest_face
 from hil.calibration.files import ElementFile, StateFile, now, read_calibration
 from hil.calibration.methods import MethodName
 from hil.calibration.procedure import Plan, calibrate_faces, check_request
 from hil.calibration.store import Store
-from hil.errors import InputError
+from hil.errors import HilWarning, InputError
 from hil.records.faces import FaceErrors, Place
 from hil.training.prober import Observer
 
@@ -51,6 +54,8 @@ def calibrate(
     modes: Sequence[Mode] = (),
     method: MethodName = "random",
     slots_per_element: int = 8,
+    angles: int | None = None,
+    in_place: bool = False,
     restart: bool = False,
     watch: Observer | None = None,
     on_face: Callable[[FaceErrors], None] | None = None,
@@ -58,17 +63,24 @@ def calibrate(
     """Measure the elements' errors over the air, and write them to `out` and to a run record.
 
     `nodes`, `faces` and `modes` narrow the run. It resumes an interrupted one unless `restart`.
-    A poor fit raises NoLinkError, and leaves `out` as it was.
+    Each face is seen from `angles` azimuths, by default two. `in_place` turns nothing, and does
+    only the faces that see the peer. A poor fit or a miswired face raises NoLinkError, and leaves
+    `out` as it was.
     """
     bench, out = load_bench(bench), Path(out)
     backend = backend or bench.default_backend
-    places = _places(bench, nodes, faces, modes)
-    check_request({p.node: bench.panel(p.node) for p in places}, method, slots_per_element)
+    places = choose_places(bench, nodes, faces, modes)
+    if in_place and angles not in (None, 1):
+        raise InputError("--in-place turns nothing, and --angles needs turns. Give one.")
+    angles = (1 if in_place else 2) if angles is None else angles
+    check_request({p.node: bench.panel(p.node) for p in places}, method, slots_per_element, angles)
     require_peers(bench, backend)
-    bare = _without_old_results(bench, backend, out)
+    bare = without_old_results(bench, backend, out)
     with open_session(bare, backend, calibrated=False) as session:
-        peers = {node: _peer(session, node) for node in NODES}
-        store = Store(out, _blank_file(session, peers), restart)
+        peers = {node: peer_in_view(session, node) for node in NODES}
+        if in_place:
+            places = _facing(session, places, peers)
+        store = Store(out, _blank_file(session, peers, angles, in_place), restart)
         done = [store.finished[place] for place in places if place in store.finished]
         resumed = len(done)
         plan = Plan(
@@ -78,8 +90,15 @@ def calibrate(
             method=method,
             slots_per_element=slots_per_element,
             seed=bench.sim.seed,
+            angles=angles,
+            in_place=in_place,
         )
-        with session.record("calibrate") as run, session.positioner() as positioner:
+        wiring_map = out.with_name(f"{out.stem}-wiring.csv")
+        with (
+            session.record("calibrate") as run,
+            session.positioner() as positioner,
+            mending(bench, wiring_map),
+        ):
             if watch:
                 session.prober.watch(watch)
             for face in done:
@@ -98,28 +117,37 @@ def calibrate(
                 resumed=resumed,
                 out=str(out),
                 backup=str(backup) if backup else None,
-                backend=backend,
+                backend=session.backend,
                 duration_s=run.elapsed_s,
                 run=str(run.folder),
             )
             run.finish(result)
-            for node in NODES:
+            for node in () if in_place else NODES:
                 positioner.turn(node, 0.0)
     return result
 
 
-def _places(
-    bench: Bench, nodes: Sequence[Node], faces: Sequence[int], modes: Sequence[Mode]
+def choose_places(
+    bench: Bench,
+    nodes: Sequence[Node],
+    faces: Sequence[int],
+    modes: Sequence[Mode],
+    grids_only: bool = True,
 ) -> list[Place]:
+    """What was asked for, of all that can be measured."""
+    reasons = {node: why for node in NODES if (why := _cannot(bench, node, grids_only))}
+    if refused := [node for node in reasons if node in nodes or len(reasons) == len(NODES)]:
+        raise InputError(" ".join(reasons[node] for node in refused))
+    for node in reasons:
+        if bench.node(node).array.responses and not nodes:
+            warnings.warn(reasons[node], HilWarning, stacklevel=3)
     possible = [
         Place(node, face + 1, mode)
         for node in NODES
         for face in range(bench.node(node).array.faces)
         for mode in MODES
-        if bench.panel(node).size * bench.node(node).array.faces > 1  # a horn has no errors
+        if node not in reasons
     ]
-    if not possible:
-        raise InputError("Each node is one element, with nothing to calibrate. Check [array].")
     for key, asked in (("node", nodes), ("mode", modes), ("face", faces)):
         choices = dict.fromkeys(getattr(place, key) for place in possible)
         if unknown := [each for each in asked if each not in choices]:
@@ -131,7 +159,37 @@ def _places(
     return possible
 
 
-def _without_old_results(bench: Bench, backend: Backend, out: Path) -> Bench:
+def _cannot(bench: Bench, node: Node, grids_only: bool) -> str:
+    array = bench.node(node).array
+    if array.beams:
+        return f"{node} has fixed beams, with no weights to calibrate. `hil doctor` checks them."
+    if array.panel.size * array.faces == 1:
+        return f"{node} is one element, with nothing to calibrate. Check [array]."
+    if array.responses and grids_only:
+        return (
+            f"{node} is not calibrated, since array.responses already holds its elements' errors. "
+            f"Measure that table again with --cut --node {node}."
+        )
+    return ""
+
+
+def _facing(session: Session, places: list[Place], peers: dict[Node, Direction]) -> list[Place]:
+    lit = {node: nearest_face(session.prober.ends[node].faces, peers[node]) for node in NODES}
+    facing = [
+        place
+        for place in places
+        if place.face == lit[place.node]
+        and in_sector(peers[place.node].azimuth_deg - face_azimuth_deg(place.face), 0.0)
+    ]
+    if not facing:
+        raise InputError(
+            "No face that was asked for has the peer within its range. Turn the node and correct "
+            "its `peer`, or drop --in-place."
+        )
+    return facing
+
+
+def without_old_results(bench: Bench, backend: Backend, out: Path) -> Bench:
     """The bench for nodes that must start even if their calibration is stale or yet to come."""
 
     def is_out(path: Path) -> bool:
@@ -156,7 +214,7 @@ def _without_old_results(bench: Bench, backend: Backend, out: Path) -> Bench:
     return msgspec.structs.replace(bench, calibration=CalibrationSettings(files=tuple(kept)))
 
 
-def _peer(session: Session, node: Node) -> Direction:
+def peer_in_view(session: Session, node: Node) -> Direction:
     peer = session.peer_direction(node)
     if not in_sector(0.0, peer.elevation_deg):
         raise InputError(
@@ -167,15 +225,18 @@ def _peer(session: Session, node: Node) -> Direction:
     return peer
 
 
-def _blank_file(session: Session, peers: dict[Node, Direction]) -> ElementFile:
-    bench, simulated = session.bench, session.backend != "hardware"
+def _blank_file(
+    session: Session, peers: dict[Node, Direction], angles: int, in_place: bool
+) -> ElementFile:
+    bench, simulated = session.bench, session.simulation is not None
     terms = [agreed_terms(bench, node, simulated) for node in NODES]
-    setup = msgspec.json.encode([session.backend, peers, terms])
+    setup = msgspec.json.encode([session.backend, peers, terms, angles, in_place])
     return ElementFile(
         date=now(),
         carrier_hz=carrier_hz(bench),
         backend=session.backend,
         setup=hashlib.sha256(setup).hexdigest()[:16],
+        note=bench.records.note,
         arrays={
             node: identify(bench, node, end.capabilities.devices)
             for node, end in session.prober.ends.items()

@@ -9,6 +9,7 @@ from cyclopts import Parameter
 
 from hil.array.interface import Mode, Node
 from hil.assembly import calibrate as assembly
+from hil.assembly.cut import CutResult, measure_responses
 from hil.calibration.methods import MethodName
 from hil.cli.calibration import backup_note, face_summary, face_table
 from hil.cli.options import DEFAULT_RUN_OPTIONS, BackendChoice, BenchFile, RunOptions
@@ -36,13 +37,48 @@ def calibrate(
     mode: Annotated[tuple[Mode, ...], Parameter(help="Only sending, or only receiving.")] = (),
     method: Annotated[MethodName, Parameter(help="All elements at once, or in turn.")] = "random",
     slots_per_element: Annotated[int, Parameter(help="For each face and mode.")] = 8,
+    angles: Annotated[
+        int | None,
+        Parameter(help="Azimuths to see each face from: 2 by default. 1 skips the wiring check."),
+    ] = None,
+    in_place: Annotated[
+        bool, Parameter(help="Turn nothing: do the faces that see the peer.")
+    ] = False,
+    cut: Annotated[
+        bool, Parameter(help="Measure a node over a full cut, for array.responses.")
+    ] = False,
+    span_deg: Annotated[
+        float | None, Parameter(help="Of a cut, either side of the normal: 45.")
+    ] = None,
+    step_deg: Annotated[float | None, Parameter(help="Between a cut's angles: 3.")] = None,
     alice_peer: Peer = None,
     bob_peer: Peer = None,
     restart: Annotated[bool, Parameter(help="Do not resume an interrupted run.")] = False,
     options: RunOptions = DEFAULT_RUN_OPTIONS,
 ) -> Output:
     peers = {"alice.peer": _direction("alice", alice_peer), "bob.peer": _direction("bob", bob_peer)}
+    if cut and (angles is not None or in_place or method != "random"):
+        raise InputError(
+            "--cut chooses its own angles and probes. Drop --angles, --in-place and --method."
+        )
+    if not cut and (span_deg, step_deg) != (None, None):
+        raise InputError("--span-deg and --step-deg describe a cut. Add --cut, or drop them.")
     with progress("Calibrating", "slots") as advance:
+        if cut:
+            return _describe_cut(
+                measure_responses(
+                    options.load(bench, peers),
+                    out,
+                    backend=backend,
+                    nodes=node,
+                    faces=face,
+                    modes=mode,
+                    slots_per_element=slots_per_element,
+                    span_deg=45.0 if span_deg is None else span_deg,
+                    step_deg=3.0 if step_deg is None else step_deg,
+                    watch=lambda _: advance(1),
+                )
+            )
         result = assembly.calibrate(
             options.load(bench, peers),
             out,
@@ -52,6 +88,8 @@ def calibrate(
             modes=mode,
             method=method,
             slots_per_element=slots_per_element,
+            angles=angles,
+            in_place=in_place,
             restart=restart,
             watch=lambda _: advance(1),
             on_face=_announce,
@@ -68,6 +106,19 @@ def calibrate(
     ]
     data = msgspec.structs.asdict(result) | {"faces": list(map(face_summary, result.faces))}
     return Output(data, "\n".join(lines))
+
+
+def _describe_cut(result: CutResult) -> Output:
+    lines = [
+        f"Measured {result.node} at {result.angles} angles a face, in {result.slots:,} slots "
+        f"({result.backend} backend).",
+        f"The worst angle's error is {-result.worst_error_db:.0f} dB under the response.",
+        "Not tested: elevation. The table holds only at the peer's.",
+        f"Wrote {result.out}.{backup_note(result.backup)} Name it as `responses` in "
+        f"[{result.node}.array], in place of any calibration of {result.node}.",
+        f"Record: {result.run}",
+    ]
+    return Output(result, "\n".join(lines))
 
 
 def _announce(face: FaceErrors) -> None:

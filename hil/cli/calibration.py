@@ -22,6 +22,12 @@ from hil.records.faces import FaceErrors
 Column = Annotated[str | None, Parameter(help="A CSV's heading, where several could be meant.")]
 
 _ROW = "{:<7}{:<6}{:<6}{:>9}{:>7}{:>13}{:>8}{:>8}"
+_UNTESTED = {
+    "azimuth": "Not tested: azimuth. The check at a second angle was skipped, so a mirror or a "
+    "swapped cable would pass.",
+    "elevation": "Not tested: elevation. Turns cannot show swapped or mirrored rows. Raise or "
+    "lower a node, correct `peer`, and run `hil doctor` with this calibration.",
+}
 
 
 def import_table(
@@ -94,6 +100,7 @@ def backup_note(backup: object) -> str:
 
 def face_summary(face: FaceErrors) -> dict[str, Any]:
     facts = {"level_db": face.level_db, "slots": face.slots, "dead": face.dead, "weak": face.weak}
+    facts |= {"azimuths_deg": face.azimuths_deg, "untested_axes": face.untested_axes}
     return face.place._asdict() | msgspec.structs.asdict(face.quality) | facts
 
 
@@ -112,11 +119,14 @@ def face_table(faces: Sequence[FaceErrors]) -> str:
             if elements:
                 names = "; ".join(f"row {row} column {column}" for row, column in elements)
                 faults.append(f"{kind} on {face.place}: {names}")
-    return "\n".join([*lines, *(faults or ["No element is dead or weak."])])
+    axes = {axis for face in faces for axis in face.untested_axes}
+    untested = [text for axis, text in _UNTESTED.items() if axis in axes]
+    return "\n".join([*lines, *(faults or ["No element is dead or weak."]), *untested])
 
 
 def _describe_elements(file: ElementFile) -> str:
     lines = [f"Element errors at {file.carrier_hz / 1e9:g} GHz, {file.backend}, {file.date}"]
+    lines += [f"  Note: {file.note}"] * bool(file.note)
     for node, array in file.arrays.items():
         lines.append(f"  {node}: {array}")
         lines += [f"    {name}: {identity}" for name, identity in array.devices.items()]

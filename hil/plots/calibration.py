@@ -23,7 +23,7 @@ def calibration_figures(run: Run) -> dict[str, Figure]:
     figures = {}
     for node in NODES:
         if faces := [face for face in measured if face.node == node]:
-            name, spacing = node.title(), run.ends[node].codebook.panel.spacing_wavelengths
+            name, spacing = node.title(), run.header.nodes[node].spacing_wavelengths
             figures[f"{name}: each element's measured error."] = error_figure(faces)
             figures[
                 f"{name}: the beam towards the peer before and after. The curves follow from the "

@@ -3,7 +3,7 @@
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from hil.array.interface import Mode, Node
 from hil.beams.geometry import Floats, Weights, from_polar
@@ -36,7 +36,11 @@ class Quality(Struct, frozen=True, kw_only=True):
 
 
 class FaceErrors(Struct, frozen=True, kw_only=True):
-    """What one face adds to the signal in one mode. Elements are (row, column), counted from 1."""
+    """What one face adds to the signal in one mode. Elements are (row, column), counted from 1.
+
+    `azimuths_deg` are where the peer stood, from the face's normal. Along `untested_axes`, mirrored
+    or swapped wiring would have passed for element errors.
+    """
 
     node: Node
     face: Face
@@ -45,6 +49,10 @@ class FaceErrors(Struct, frozen=True, kw_only=True):
     method: str
     slots: int
     peer_elevation_deg: Degrees
+    azimuths_deg: Annotated[list[Degrees], Meta(min_length=1)] = field(
+        default_factory=lambda: [0.0]
+    )
+    untested_axes: list[str] = field(default_factory=lambda: ["azimuth", "elevation"])
     quality: Quality
     dead: list[tuple[int, int]]
     weak: list[tuple[int, int]]

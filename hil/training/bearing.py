@@ -13,6 +13,7 @@ from hil.bench.sim_schema import Direction
 from hil.training.probes import Aim, Beam, End
 
 Mistake = Literal["sign", "mirrored", "upside down", "turned left", "turned right", "face order"]
+Angles = tuple[float, float]
 
 # How well a lab can be expected to know `peer`.
 _TOLERANCE_DEG = 5.0
@@ -22,9 +23,9 @@ _HALF_POWER = 0.5
 _REACH_DEG = 75.0
 
 WORDS: dict[Mistake, str] = {
-    "sign": "the opposite phase sign (or a panel turned by 180 degrees)",
     "mirrored": "wiring mirrored left to right",
     "upside down": "wiring mirrored top to bottom",
+    "sign": "the opposite phase sign (or a panel turned by 180 degrees)",
     "turned left": "a panel turned a quarter anticlockwise",
     "turned right": "a panel turned a quarter clockwise",
     "face order": "faces in the wrong order",
@@ -46,9 +47,17 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    end: End, mode: Mode, found: Aim, peer: Direction, slack_deg: float = 0.0
+    end: End,
+    mode: Mode,
+    found: Aim,
+    peer: Direction,
+    slack_deg: float = 0.0,
+    pivot_deg: Angles = (0.0, 0.0),
 ) -> Comparison:
-    """`slack_deg` is how far off `found` may be, as when it is only the nearest beam's aim."""
+    """`slack_deg` is how far off `found` may be, as when it is only the nearest beam's aim.
+
+    A calibration makes a miswired face right in one direction. That is then the mirrors' pivot.
+    """
     aperture = end.codebook.on(found.face, mode).panel
     seen = float(wrap_deg(found.azimuth_deg - face_azimuth_deg(found.face))), found.elevation_deg
     offsets_deg = {f: float(wrap_deg(peer.azimuth_deg - face_azimuth_deg(f))) for f in end.faces}
@@ -57,7 +66,11 @@ def compare(
         return _alike(aperture, seen, (azimuth_deg, elevation_deg), _TOLERANCE_DEG + slack_deg)
 
     own_deg = offsets_deg.pop(found.face)
-    images = _images(aperture, own_deg, peer.elevation_deg) if abs(own_deg) < _REACH_DEG else ()
+    images = (
+        _images(aperture, (own_deg, peer.elevation_deg), pivot_deg)
+        if abs(own_deg) < _REACH_DEG
+        else ()
+    )
     mistakes = {mistake: found.face for mistake, *image in images if is_near(*image)}
     for face, offset_deg in offsets_deg.items():
         if abs(offset_deg) < _REACH_DEG and is_near(offset_deg, peer.elevation_deg):
@@ -96,25 +109,32 @@ def angles(azimuth_deg: float, elevation_deg: float) -> str:
 
 
 def _images(
-    aperture: Aperture, azimuth_deg: float, elevation_deg: float
+    aperture: Aperture, peer_deg: Angles, pivot_deg: Angles
 ) -> Iterator[tuple[Mistake, float, float]]:
     across, up = (high > low for low, high in aperture.range_deg)
-    if isinstance(aperture, Panel) and aperture.takes_weights:
-        yield "sign", -azimuth_deg, -elevation_deg
-    if across:
-        yield "mirrored", -azimuth_deg, elevation_deg
-    if up:
-        yield "upside down", azimuth_deg, -elevation_deg
-    if isinstance(aperture, Panel) and aperture.ny == aperture.nz > 1:
-        ahead, right, above = unit_vectors(azimuth_deg, elevation_deg)
-        turned = math.degrees(math.atan2(above, ahead)), -math.degrees(math.asin(right))
-        yield "turned left", *turned
-        yield "turned right", -turned[0], -turned[1]
+    grid = isinstance(aperture, Panel) and aperture.takes_weights
+    square = grid and aperture.shape[0] == aperture.shape[1]
+    # In the face's plane, right is real and up is imaginary.
+    peer, pivot = (complex(*unit_vectors(*each)[1:]) for each in (peer_deg, pivot_deg))
+    step = peer - pivot
+    moves: list[tuple[Mistake, bool, complex]] = [
+        ("mirrored", across, -step.conjugate()),
+        ("upside down", up, step.conjugate()),
+        ("sign", grid, -step),
+        ("turned left", square, -1j * step),
+        ("turned right", square, 1j * step),
+    ]
+    for mistake, possible, moved in moves:
+        if possible and abs(image := pivot + moved) < 1:
+            elevation = math.asin(image.imag)
+            yield (
+                mistake,
+                math.degrees(math.asin(image.real / math.cos(elevation))),
+                math.degrees(elevation),
+            )
 
 
-def _alike(
-    aperture: Aperture, one: tuple[float, float], other: tuple[float, float], within_deg: float
-) -> bool:
+def _alike(aperture: Aperture, one: Angles, other: Angles, within_deg: float) -> bool:
     if unit_vectors(*one) @ unit_vectors(*other) >= math.cos(math.radians(within_deg)):
         return True
     a, b = aperture.responses(*one), aperture.responses(*other)
