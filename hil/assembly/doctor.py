@@ -4,41 +4,29 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
 from importlib import metadata
-from typing import Literal
 
-import msgspec
-
-from hil.array.interface import NODES, Node, peer_of
+from hil.array.interface import NODES, Node
 from hil.assembly import hardware
+from hil.assembly.air_checks import AirChecks
 from hil.assembly.carrier import carrier_hz
 from hil.assembly.codebooks import build_codebooks
+from hil.assembly.findings import Finding as Finding
+from hil.assembly.holding import hold_devices
 from hil.assembly.plugins import load_strategy
-from hil.assembly.session import Session, open_session
+from hil.assembly.session import open_session
 from hil.assembly.simulation import Simulation
+from hil.bench.load import load_bench
 from hil.bench.schema import Backend, Bench
-from hil.bench.training_schema import TrainingSettings
 from hil.calibration.apply import load_calibration
 from hil.drivers.devices import Beamformer, Radio
 from hil.drivers.radio.libiio import library_versions, load_libraries
-from hil.errors import DeviceError, HilError, NoLinkError
+from hil.errors import DeviceError, HilError
 from hil.link.client import NodeClient
 from hil.link.controller import release
 from hil.link.server import is_loopback, is_taken
-from hil.training.adaptive.strategy import adaptive
-from hil.training.detection import peaks
-from hil.training.probes import Beam, Probe
 
 _LIBRARIES = ("numpy", "scipy", "matplotlib", "pyzmq", "pyserial", "msgspec")
 _EXTRAS = ("scikit-rf", "sigmf", "distributed")
-
-
-class Finding(msgspec.Struct, frozen=True):
-    """A "note" is something missing that this bench does not need."""
-
-    name: str
-    status: Literal["ok", "note", "failed"]
-    detail: str
-    exit_status: int = 0
 
 
 def examine(bench: Bench, backend: Backend | None = None) -> Iterator[Finding]:
@@ -51,12 +39,24 @@ def examine(bench: Bench, backend: Backend | None = None) -> Iterator[Finding]:
     if not sound:
         yield Finding("pilot", "note", "not tried. Mend the failures above first.")
         return
+    if bench.sim.measured and backend != "hardware":
+        text = "a measured channel is played back, so it has no pilot to test."
+        yield Finding("pilot", "note", text, unchecked="the pilot and the wiring")
+        return
+    # Raw samples show a pilot that is outside the search, and only our own radios give them.
+    sampled = backend == "emulated" or (
+        backend == "hardware" and all(bench.node(n).radios for n in NODES)
+    )
+    stage = "handshake"
     try:
-        with open_session(bench, backend) as session:
-            yield Finding("handshake", "ok", "both nodes agree with this bench file")
-            yield _check("pilot", partial(_pilot, session))
+        with open_session(load_bench(bench, {"records.keep_iq": sampled}), backend) as session:
+            yield Finding(
+                stage, "ok", f"both nodes agree with this bench file ({session.backend} backend)"
+            )
+            stage = "pilot"
+            yield from AirChecks(session).run()
     except HilError as error:
-        yield Finding("handshake", "failed", str(error), error.exit_status)
+        yield Finding(stage, "failed", str(error), error.exit_status)
 
 
 def _check(name: str, test: Callable[[], str], needed: bool = True) -> Finding:
@@ -85,14 +85,28 @@ def _parts(bench: Bench, backend: Backend) -> Iterator[Finding]:
             yield Finding(f"{node}'s frequencies", "ok", _frequencies(bench, node))
         if backend == bench.default_backend and settings.address:
             yield _check(f"{node}'s node", partial(_greet, bench, node, settings.address))
-        # Opening a device silences it, so those of a running node are left to that node.
-        running = settings.address and (not _is_here(bench, node) or is_taken(settings.address))
-        if backend == "hardware" and settings.radios and not running:
-            table = load_calibration(bench, node, carrier_hz(bench)).table
-            beamformer, radios = hardware.device_openers(bench, node, table)
-            for number, radio in enumerate(radios, 1):
-                yield _check(f"{node}'s radio {number}", partial(_identify, radio))
-            yield _check(f"{node}'s beamformer", partial(_identify, beamformer))
+    if backend == "hardware":
+        yield from _devices(bench)
+
+
+def _devices(bench: Bench) -> Iterator[Finding]:
+    """Opening a device silences it, so those of a running node are left to that node."""
+
+    def is_running(node: Node) -> bool:
+        address = bench.node(node).address
+        return bool(address and (not _is_here(bench, node) or is_taken(address)))
+
+    nodes = [node for node in NODES if bench.node(node).radios and not is_running(node)]
+    try:
+        with hold_devices(bench, nodes):
+            for node in nodes:
+                table = load_calibration(bench, node, carrier_hz(bench)).table
+                beamformer, radios = hardware.device_openers(bench, node, table)
+                for number, radio in enumerate(radios, 1):
+                    yield _check(f"{node}'s radio {number}", partial(_identify, radio))
+                yield _check(f"{node}'s beamformer", partial(_identify, beamformer))
+    except HilError as error:
+        yield Finding("devices", "failed", str(error), error.exit_status)
 
 
 def _is_here(bench: Bench, node: Node) -> bool:
@@ -121,7 +135,7 @@ def _files(bench: Bench, backend: Backend) -> str:
             load_calibration(bench, node, carrier_hz(bench))
     else:
         Simulation(bench)
-    return f"{backend} backend, {bench.training.strategy} strategy; every file that it names opens"
+    return f"{bench.training.strategy} strategy; every file that it names opens"
 
 
 def _frequencies(bench: Bench, node: Node) -> str:
@@ -149,27 +163,3 @@ def _identify(open_device: Callable[[], Radio | Beamformer]) -> str:
 
 def _listed(devices: dict[str, str]) -> str:
     return "; ".join(f"{name}: {identity}" for name, identity in devices.items())
-
-
-def _pilot(session: Session) -> str:
-    prober = session.prober
-    for node, end in prober.ends.items():
-        for face in end.faces:
-            if prober.listen(node, Beam(face, 0, 1)).is_pilot(looks=8):
-                raise DeviceError(
-                    f"{node} hears a tone on face {face} while both nodes are silent. Find the "
-                    "spur or the other transmitter, or move the pilot with pilot.offset_hz."
-                )
-    outcome = adaptive(prober, TrainingSettings())
-    beams = {"alice": outcome.alice, "bob": outcome.bob}
-    heard = []
-    for node in NODES:
-        sender = peer_of(node)
-        (peak,) = peaks(prober.measure([Probe(sender, (beams[sender],), (beams[node],))]))
-        if not peak.is_pilot(looks=1):
-            raise NoLinkError(
-                f"{node} does not hear {sender}'s pilot. Check the LOs and sidebands, the cables, "
-                "tx_gain_db and the path; an array forms no beam until `hil calibrate` has run."
-            )
-        heard.append(f"{node} hears {sender} at {peak.snr_db:.1f} dB SNR")
-    return ", and ".join(heard)

@@ -35,15 +35,17 @@ def doctor(
     json: Json = False,
 ) -> Output:
     from hil.assembly.doctor import examine
+    from hil.assembly.findings import conclusion
 
     findings = []
     for finding in examine(load_bench(bench, parse_overrides(overrides)), backend):
         findings.append(finding)
         print(printable(f"{finding.status:7} {finding.name}: {finding.detail}"))
     failures = [finding for finding in findings if finding.status == "failed"]
+    unchecked = any(finding.unchecked for finding in findings)
     return Output(
-        {"ok": not failures, "checks": findings},
-        f"\n{len(failures)} check(s) failed." if failures else "\nThe bench is ready.",
+        {"ok": not failures, "ready": not (failures or unchecked), "checks": findings},
+        f"\n{conclusion(findings)}",
         failures[0].exit_status if failures else 0,
     )
 
