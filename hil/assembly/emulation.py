@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from hil.array.interface import NODES, Node
 from hil.array.states import StateTable
 from hil.assembly.carrier import carrier_hz
-from hil.assembly.hardware import check_hardware, names_part, part_of
+from hil.assembly.hardware import check_hardware, is_fixed_antenna, names_part, part_of
 from hil.bench.board_schema import BoardSettings
 from hil.bench.radio_schema import PilotSettings, RadioSettings
 from hil.bench.schema import Bench, NodeSettings, PositionerSettings
@@ -76,7 +76,7 @@ def _equip(bench: Bench, node: Node, table: StateTable | None) -> NodeSettings:
         for first in range(0, array.chains, 2)
     )
     boards = settings.boards
-    if not (boards or settings.adar1000):
+    if not (boards or settings.adar1000 or is_fixed_antenna(settings)):
         boards = (BoardSettings(port="-", baud=_BAUD),) * array.faces
         if table and not names_part(settings) and (table.states % 1).any():  # so they are volts
             volts = float(table.states.min()), float(table.states.max())

@@ -10,8 +10,6 @@ from hil.array.interface import NODES, Capabilities, Node, PhasedArray
 from hil.array.states import StateTable
 from hil.assembly.carrier import carrier_hz
 from hil.assembly.holding import HeldArray, take
-from hil.assembly.holding import check_emulator as check_emulator
-from hil.assembly.holding import hold_devices as hold_devices
 from hil.assembly.plugins import construct, load_class
 from hil.bench.schema import Bench, NodeSettings
 from hil.drivers.adar1000 import Adar1000Beamformer

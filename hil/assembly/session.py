@@ -1,5 +1,6 @@
 """Both nodes of a bench, held over the link for the length of a run."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -14,10 +15,12 @@ from hil.assembly.plugins import construct, load_class
 from hil.assembly.positioners import Operator
 from hil.assembly.simulation import Simulation, refuse_measured
 from hil.assembly.terms import agreed_terms
+from hil.bench.mistakes_schema import Mistakes
 from hil.bench.schema import Backend, Bench
 from hil.bench.sim_schema import Direction
+from hil.calibration.apply import warn_of_old_files
 from hil.drivers.devices import is_emulated
-from hil.errors import InputError, LinkError, NoLinkError
+from hil.errors import HilWarning, InputError, LinkError, NoLinkError
 from hil.link.client import NodeClient
 from hil.link.controller import LinkProber, check_welcome, release
 from hil.link.messages import Welcome
@@ -87,6 +90,11 @@ def open_session(
     if backend not in ("sim", "emulated", "hardware"):
         raise InputError(f"There is no backend {backend!r}. Use sim, emulated or hardware.")
     simulated = backend == "sim"
+    if calibrated:
+        warn_of_old_files(bench)  # here too, since a running node's warnings are not seen
+    if simulated and bench.sim.mistakes != Mistakes():
+        text = "[sim.mistakes] acts only on emulated devices. Add --backend emulated."
+        warnings.warn(text, HilWarning, stacklevel=3)
     with ExitStack() as stack:
         codebooks = build_codebooks(bench)
         simulation = None if backend == "hardware" else Simulation(bench)

@@ -14,9 +14,10 @@ from command import hil
 from live_bench import live_bench
 from needs_libiio import require_libiio
 
+from hil.array.interface import NODES
 from hil.assembly.hardware import open_hardware
 from hil.assembly.session import open_session
-from hil.bench.load import load_bench
+from hil.bench.load import bench_tables, load_bench
 from hil.errors import DeviceError, InputError, LinkError
 from hil.experiments.train import train
 from hil.training.probes import Beam, Probe
@@ -118,6 +119,17 @@ def test_a_slow_device_calls_for_a_longer_timeout(live):
         server.resume()
 
 
+def test_a_fixed_antenna_needs_no_steering_device(tmp_path):
+    tables = SMALL | {"alice": {"array": {"ny": 1}}}
+    expected = train(load_bench(tables))
+    with live_bench(tables, tmp_path, start=()) as live:
+        assert not live.bench.alice.boards
+        result = train(live.bench)
+        assert live.wholly_silent()
+    assert result.bob == expected.bob
+    assert result.snr_db == pytest.approx(expected.snr_db, abs=1.5)
+
+
 def test_measured_responses_train_through_the_drivers():
     """Four elements at uneven places, whose channels are not in order."""
     places = np.array([0.55, 0, 1.7, 1.0])
@@ -165,3 +177,20 @@ def test_a_codebook_is_exported_in_the_format_that_its_name_says():
     np.save("list.npy", np.fft.fft(np.eye(4))[:3])
     flat = hil("codebook", "export", "--out", "flat.csv", "--set=codebook.file=list.npy", *shape)
     assert "Wrote 3 beam(s)" in flat.out
+
+
+def test_a_users_beam_switch_works_with_our_radios(tmp_path):
+    Path("kit.py").write_text(
+        "from hil.drivers import Beamformer\n"
+        "class Kit(Beamformer):\n"
+        "    amplitude_control, devices = False, {}\n"
+        "    def __init__(self, node, wanted): pass\n"
+        "    def apply(self, mode, beams): return dict(beams)\n"
+        "    check = off = close = lambda self: None\n"
+    )
+    with live_bench(SMALL | {"array": ARRAY | {"ny": 1}}, tmp_path, start=()) as live:
+        radios = {node: {"radios": bench_tables(live.bench)[node]["radios"]} for node in NODES}
+        radios["alice"]["array"] = ARRAY | {"ny": 1}
+        radios["bob"] |= {"array": FAN, "driver": "kit:Kit"}
+        result = train(load_bench(radios, EXHAUSTIVE))
+    assert (result.linked, result.backend) == (True, "emulated")

@@ -52,6 +52,8 @@ def test_a_second_command_is_told_who_holds_a_device_and_touches_none(tmp_path):
             assert ran.status == 1
             assert "bob's board at" in ran.err
             assert "is held by `" in ran.err
+            examined = hil("doctor", "second.toml")
+            assert (examined.status, "is held by `" in examined.out) == (1, True)
             # An emulated radio starts with a tone on, which opening it would end.
             assert all(node.radios[0].sending for node in other.rig.nodes.values())
             with pytest.raises(LinkError, match=r"alice's .* is held by .*process \d+"):
