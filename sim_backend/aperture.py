@@ -20,7 +20,8 @@ from hil.beams.geometry import (
     unit_vectors,
     wrap_deg,
 )
-from hil.bench.array_schema import ArraySettings, fit_to_table
+from hil.bench.array_kind import settle
+from hil.bench.array_schema import ArraySettings
 from hil.bench.schema import Bench
 from hil.errors import InputError
 from hil.sim_backend.element import element_pattern
@@ -111,7 +112,7 @@ def _true_array(bench: Bench, node: Node) -> ArraySettings:
         return array
     shape = {"ny": array.ny, "nz": array.nz, "faces": array.faces}
     try:
-        fit_to_table({"responses": str(path), **shape}, ())
+        settle({"responses": str(path), **shape}, {})
     except ValueError as error:
         raise InputError(
             f"sim.responses.{node}: {str(error).rpartition('. ')[0]}. "

@@ -150,9 +150,3 @@ def _apertures(array: ArraySettings, version: object) -> dict[tuple[int, str], A
         # What was measured in one mode serves the other too.
         apertures |= {(face, m): modes.get(m) or next(iter(modes.values())) for m in MODES}
     return apertures
-
-
-def fit_to_table(array: dict[str, object], _: object) -> None:
-    from hil.bench.array_kind import settle
-
-    settle(array, {})
