@@ -13,6 +13,7 @@ from .errors import HilWarning as HilWarning
 from .errors import InputError as InputError
 from .errors import LinkError as LinkError
 from .errors import NoLinkError as NoLinkError
+from .experiments.scan import scan as scan
 from .experiments.score import score as score
 from .experiments.sweep import sweep as sweep
 from .experiments.track import track as track

@@ -12,6 +12,7 @@ class TrainingSettings(Section, frozen=True, kw_only=True):
     strategy: CodeName = "adaptive"
     repeats: Annotated[int, Meta(ge=1, le=1000)] = 1
     max_slots: Annotated[int, Meta(ge=1, le=10_000)] | None = None
+    line_of_sight: bool = False
     options: Options = field(default_factory=dict)
 
 

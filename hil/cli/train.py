@@ -1,5 +1,6 @@
 """hil train and hil replay."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated
@@ -77,7 +78,15 @@ def _output(result: TrainResult) -> Output:
     if result.snr_db is not None:
         rows.append(("SNR", f"{result.snr_db:.1f} dB"))
     if result.linked and result.confidence is not None:
-        rows.append(("Confidence", f"{result.confidence:.1%}"))
+        # Rounded down, since no reading can make it certain.
+        confidence = f"{min(math.floor(1000 * result.confidence), 999) / 10}%"
+        rows.append(("Confidence", f"{confidence}: {result.doubt}" if result.doubt else confidence))
+    if steered := result.steering:
+        rows.append(("Steered", f"{steered.gain_db:.1f} dB more, between the codebook's beams:"))
+        for name, end in (("Alice", steered.alice), ("Bob", steered.bob)):
+            rows.append(
+                ("", f"{name} face {end.face}, {_angles(end.azimuth_deg, end.elevation_deg)}")
+            )
     rows.append(("Slots", f"{result.slots:,}, against {result.exhaustive_slots:,} for a full scan"))
     if result.best and result.loss_db is not None:
         alice, bob = result.best.alice, result.best.bob
@@ -96,7 +105,8 @@ def _output(result: TrainResult) -> Output:
 
 
 def describe(end: Pointing) -> str:
-    return (
-        f"face {end.face}, beam {end.beam}, "
-        f"azimuth {end.azimuth_deg:.1f} deg, elevation {end.elevation_deg:.1f} deg"
-    )
+    return f"face {end.face}, beam {end.beam}, {_angles(end.azimuth_deg, end.elevation_deg)}"
+
+
+def _angles(azimuth_deg: float | None, elevation_deg: float | None) -> str:
+    return f"azimuth {azimuth_deg:.1f} deg, elevation {elevation_deg:z.1f} deg"

@@ -9,7 +9,7 @@ from hil.assembly.plugins import load_strategy
 from hil.assembly.session import Session, open_session
 from hil.bench.load import BenchSource, load_bench
 from hil.bench.schema import Backend
-from hil.experiments.train import Pointing
+from hil.experiments.train import Pointing, SteeredPair
 from hil.limits import MAX_TRACKING_STEPS
 from hil.training.probes import Outcome
 from hil.training.strategies import Strategy
@@ -31,6 +31,7 @@ class TrackStep(msgspec.Struct, frozen=True, kw_only=True):
     bob: Pointing
     snr_db: float | None
     slots: int
+    steering: SteeredPair | None = None
     best_snr_db: float | None = None
     loss_db: float | None = None
 
@@ -118,10 +119,11 @@ def _describe(session: Session, step: int, time_s: float, status: Status, slots:
         step=step,
         time_s=time_s,
         state=status.state,
-        alice=Pointing.of(alice, pair.alice) if pair else Pointing(),
-        bob=Pointing.of(bob, pair.bob) if pair else Pointing(),
+        alice=Pointing.of(alice, pair[0]) if pair else Pointing(),
+        bob=Pointing.of(bob, pair[1]) if pair else Pointing(),
         snr_db=status.snr_db,
         slots=slots,
+        steering=SteeredPair.of(status.steering),
         best_snr_db=score.best_snr_db if score else None,
         loss_db=score.loss_db if score and pair else None,
     )

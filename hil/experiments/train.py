@@ -1,25 +1,32 @@
 """One training: over the link, or again from its record."""
 
 import os
+import time
 import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack
 
 import msgspec
+from msgspec.structs import replace
 
-from hil.array.interface import Node
+from hil.array.interface import NODES, Node, PhasedArray
+from hil.assembly.own_arrays import own_prober
 from hil.assembly.plugins import load_strategy
 from hil.assembly.session import open_session
+from hil.beams.geometry import Panel
 from hil.bench.load import BenchSource, load_bench
 from hil.bench.schema import Backend, Bench
 from hil.bench.training_schema import TrainingSettings
 from hil.errors import HilWarning, InputError
-from hil.records.reader import open_run
+from hil.records.reader import Run, open_run
 from hil.records.replay import ReplayProber
+from hil.records.writer import start_run
+from hil.training.bearing import contradiction
 from hil.training.exhaustive import exhaustive_slots
 from hil.training.prober import Observer, Prober
-from hil.training.probes import Beam, End, Outcome
+from hil.training.probes import Beam, Decision, End, Measurement, Outcome, Steering
 from hil.training.score import Score
-from hil.training.strategies import BUILT_IN, Strategy, run_strategy
+from hil.training.strategies import BUILT_IN, REVISIONS, Strategy, run_strategy
 
 
 class Pointing(msgspec.Struct, frozen=True):
@@ -32,8 +39,30 @@ class Pointing(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, end: End, beam: Beam) -> "Pointing":
-        face, number = int(beam.face), int(beam.number)
-        return cls(face, number, *end.codebook.direction_deg(face, number))
+        face, number, codebook = int(beam.face), int(beam.number), end.codebook
+        return cls(face, codebook.label(face, number), *codebook.direction_deg(face, number))
+
+
+class SteeredBeam(msgspec.Struct, frozen=True):
+    face: int
+    azimuth_deg: float
+    elevation_deg: float
+
+
+class SteeredPair(msgspec.Struct, frozen=True):
+    """Beams between the codebook's, with their measured SNR and gain over its pair."""
+
+    alice: SteeredBeam
+    bob: SteeredBeam
+    snr_db: float
+    gain_db: float
+
+    @classmethod
+    def of(cls, steering: Steering | None) -> "SteeredPair | None":
+        if steering is None:
+            return None
+        alice, bob, snr_db, gain_db = steering
+        return cls(SteeredBeam(*alice), SteeredBeam(*bob), snr_db, gain_db)
 
 
 class BestPair(msgspec.Struct, frozen=True):
@@ -48,7 +77,10 @@ class BestPair(msgspec.Struct, frozen=True):
 
 
 class TrainResult(msgspec.Struct, frozen=True, kw_only=True):
-    """`best` and `loss_db` are known in simulation and emulation only. `run` is the record."""
+    """`best` and `loss_db` are known in simulation and emulation only. `run` is the record.
+
+    `doubt` says why the confidence is low, and `revision` is a built-in strategy's.
+    """
 
     linked: bool
     alice: Pointing
@@ -57,9 +89,12 @@ class TrainResult(msgspec.Struct, frozen=True, kw_only=True):
     confidence: float | None
     slots: int
     exhaustive_slots: int
+    steering: SteeredPair | None = None
+    doubt: str = ""
     best: BestPair | None = None
     loss_db: float | None = None
     strategy: str = ""
+    revision: int | None = None
     backend: str = ""
     duration_s: float = 0.0
     run: str = ""
@@ -71,34 +106,62 @@ def train(
     backend: Backend | None = None,
     strategy: Strategy | None = None,
     watch: Observer | None = None,
+    arrays: Mapping[Node, PhasedArray] | None = None,
+    record: bool = True,
 ) -> TrainResult:
-    """Find the best beam pair, and write a run record.
+    """Find the best beam pair, and write a run record unless `record` is false.
 
-    `strategy` takes the place of the bench's. `watch` sees each measurement and decision.
+    `strategy` takes the place of the bench's, and `arrays` that of its nodes and channel. `watch`
+    sees each measurement and decision.
     """
     bench = load_bench(bench)
     if strategy:
         name = f"python:{getattr(strategy, '__name__', 'strategy')}"
-        bench = load_bench(bench, {"training.strategy": name})
+        bench = replace(bench, training=replace(bench.training, strategy=name))
     strategy = strategy or load_strategy(bench.training.strategy)
-    with open_session(bench, backend) as session, session.record("train") as run:
-        _warn_of_lost_taper(bench, session.prober.ends)
+    if arrays is not None and backend:
+        raise InputError("arrays and backend each say what to train on. Give one of them.")
+    with ExitStack() as stack:
+        prober: Prober
+        if arrays is None:
+            session = stack.enter_context(open_session(bench, backend))
+            prober, simulation, ran_on = session.prober, session.simulation, str(session.backend)
+            run = stack.enter_context(session.record("train")) if record else None
+        else:
+            prober, simulation, ran_on = (
+                stack.enter_context(own_prober(bench, arrays)),
+                None,
+                "arrays",
+            )
+            run = (
+                stack.enter_context(start_run("train", bench, ran_on, prober.ends))
+                if record
+                else None
+            )
+            if run:
+                prober.watch(run.append)
+        _warn_of_lost_taper(bench, prober.ends)
         if watch:
-            session.prober.watch(watch)
-        outcome = run_strategy(strategy, session.prober, bench.training)
-        duration_s = run.elapsed_s
-        session.prober.silence()
-        score = session.simulation.score(outcome) if session.simulation else None
-        result = msgspec.structs.replace(
-            _result(session.prober, outcome),
-            best=BestPair.of(session.prober.ends, score) if score else None,
+            prober.watch(watch)
+        started_s = time.monotonic()
+        outcome = run_strategy(strategy, prober, bench.training)
+        duration_s = round(time.monotonic() - started_s, 6)
+        if arrays is None:
+            session.prober.silence()
+        _warn_of_contradictions(bench, prober.ends, outcome)
+        score = simulation.score(outcome) if simulation else None
+        result = replace(
+            _result(prober, outcome),
+            best=BestPair.of(prober.ends, score) if score else None,
             loss_db=score.loss_db if score and outcome.linked else None,
             strategy=bench.training.strategy,
-            backend=session.backend,
+            revision=REVISIONS.get(bench.training.strategy),
+            backend=ran_on,
             duration_s=duration_s,
-            run=str(run.folder),
+            run=str(run.folder) if run else "",
         )
-        run.finish(result)
+        if run:
+            run.finish(result)
     return result
 
 
@@ -116,6 +179,9 @@ def replay(
             "See it with `hil report`."
         )
     settings = record.typed(record.header.bench.get("training"), TrainingSettings)
+    revision = record.header.strategy_revision or (1 if settings.strategy in BUILT_IN else None)
+    if strategy is None and revision != REVISIONS.get(settings.strategy):
+        return _retell(record, f"revision {revision} of {settings.strategy}", revision, watch)
     strategy = strategy or BUILT_IN.get(settings.strategy)
     if strategy is None:
         raise InputError(
@@ -128,7 +194,7 @@ def replay(
     replayed = _result(prober, run_strategy(strategy, prober, settings))
     prober.check_spent()
     # The readings cannot tell these, so they come from the record.
-    facts = {"strategy": settings.strategy, "backend": record.header.backend}
+    facts = {"strategy": settings.strategy, "revision": revision, "backend": record.header.backend}
     if record.result:
         recorded = record.typed(record.result, TrainResult)
         if _pair(recorded) != _pair(replayed):
@@ -137,12 +203,55 @@ def replay(
                 "Replay an unedited record with the strategy that made it."
             )
         facts |= {key: getattr(recorded, key) for key in ("best", "loss_db", "duration_s")}
-    return msgspec.structs.replace(replayed, run=str(record.folder), **facts)
+    return replace(replayed, run=str(record.folder), **facts)
+
+
+def _retell(record: Run, maker: str, revision: int | None, watch: Observer | None) -> TrainResult:
+    """The run's own decisions and result, when the strategy that made them is no longer here."""
+    if record.result is None:
+        raise InputError(
+            f"The run in {record.folder} stopped short of a result ({record.status}). "
+            "See its readings with `hil report`."
+        )
+    result, slots, decided = record.typed(record.result, TrainResult), 0, {}
+    for _, event in record.events():
+        slots += isinstance(event, Measurement)
+        if isinstance(event, Decision):
+            decided[event.node] = event.beam
+        if watch and not isinstance(event, dict):
+            watch(event)
+    ends = [
+        Pointing.of(record.ends[n], decided[n]) for n in NODES if result.linked and n in decided
+    ]
+    if slots != result.slots or (
+        result.linked and [(e.face, e.beam) for e in ends] != _pair(result)
+    ):
+        raise InputError(
+            f"The readings and decisions in {record.folder} do not lead to the result that it "
+            "records. Replay an unedited record."
+        )
+    warnings.warn(
+        f"This run was made by {maker}, and this release has another. "
+        "It is replayed from its recorded decisions, which were not worked out again.",
+        HilWarning,
+        stacklevel=3,
+    )
+    return replace(result, revision=revision, run=str(record.folder))
+
+
+def _warn_of_contradictions(bench: Bench, ends: Mapping[Node, End], outcome: Outcome) -> None:
+    for node, beam in zip(NODES, (outcome.alice, outcome.bob), strict=True):
+        if outcome.linked and (
+            text := contradiction(node, ends[node], beam, bench.node(node).peer)
+        ):
+            warnings.warn(text, HilWarning, stacklevel=3)
 
 
 def _warn_of_lost_taper(bench: Bench, ends: Mapping[Node, End]) -> None:
     for node, end in ends.items():
-        if bench.design != "phase-only" and not end.capabilities.amplitude_control:
+        designed = isinstance(end.codebook.panel, Panel) and not end.codebook.tree.flat
+        tapered = designed and bench.design != "phase-only" and end.codebook.panel.takes_weights
+        if tapered and not end.capabilities.amplitude_control:
             warnings.warn(
                 f"{node}'s array sets phases only, which deforms the {bench.design} codebook's "
                 'wide beams. Set codebook.design = "phase-only".',
@@ -165,4 +274,6 @@ def _result(prober: Prober, outcome: Outcome) -> TrainResult:
         confidence=None if outcome.confidence is None else float(outcome.confidence),
         slots=prober.slots,
         exhaustive_slots=exhaustive_slots(prober.ends),
+        steering=SteeredPair.of(outcome.steering) if linked else None,
+        doubt=str(outcome.doubt),
     )

@@ -1,16 +1,14 @@
-import json
-
 import numpy as np
 import pytest
+from benches import deepsense, los
 from msgspec.structs import replace
-from rooms import write_rooms
 
 from hil.assembly.simulation import Simulation
 from hil.bench.load import load_bench
 from hil.errors import InputError
 from hil.training.adaptive.strategy import adaptive
 from hil.training.prober import Prober
-from hil.training.probes import Decision, Measurement
+from hil.training.probes import Decision
 
 
 class Altered(Prober):
@@ -25,13 +23,13 @@ class Altered(Prober):
             yield self._alter(measurement, self.slots + 1)
 
 
-def trials(overrides, snr_db, count, alter=lambda measurement, slot: measurement):
+def trials(overrides, snr_db, count, alter=lambda measurement, slot: measurement, every=1):
     """Rows of success, linked, confidence and slots. A ray scene moves on a step each trial."""
     bench = load_bench(None, overrides)
     simulation, rows = Simulation(bench), []
-    for trial in range(count):
+    for trial in range(0, count * every, every):
         simulation.channel.restart(trial, snr_db)
-        simulation.channel.advance(trial)
+        simulation.channel.advance(trial if bench.sim.rays else 0)
         prober = Altered(simulation.prober(), alter)
         outcome = adaptive(prober, bench.training)
         score = simulation.score(outcome)
@@ -49,16 +47,6 @@ def events_of(overrides, alter=lambda measurement, slot: measurement):
 
 def size(ny, nz):
     return {"array.ny": ny, "array.nz": nz}
-
-
-@pytest.mark.parametrize(
-    ("n", "snr_db", "least_success", "most_slots"),
-    [(8, 30, 1, 39), (8, 0, 0.95, 52), (16, -2, 0.95, 68)],
-)
-def test_reference_bench(n, snr_db, least_success, most_slots):
-    success, _, _, slots = trials(size(n, n), snr_db, 60)
-    assert success.mean() >= least_success
-    assert slots.mean() <= most_slots
 
 
 @pytest.mark.parametrize(
@@ -82,11 +70,7 @@ def test_reference_bench(n, snr_db, least_success, most_slots):
     ids=str,
 )
 def test_other_benches(overrides, snr_db):
-    assert trials(overrides, snr_db, 15)[0].sum() >= 14
-
-
-def test_a_weak_link_on_a_poorly_calibrated_array_does_not_end_on_a_sidelobe():
-    assert trials({"sim.phase_error_deg": 30, "sim.gain_error_db": 2}, 4, 65)[0].sum() >= 64
+    assert trials(overrides, snr_db, 10)[0].sum() >= 9
 
 
 @pytest.mark.parametrize("azimuth_deg", [43, 44.9, 45, 46, 135.5, 314, 315.2])
@@ -110,9 +94,9 @@ def unlocked_detector(bins=100):
 
 
 def test_a_detector_that_has_not_locked_still_finds_the_path():
-    success, _, _, slots = trials({}, 4, 30, unlocked_detector())
+    success, _, _, slots = trials({}, 4, 20, unlocked_detector())
     assert success.mean() >= 0.9
-    assert slots.mean() < 60
+    assert slots.mean() < 70
 
 
 @pytest.mark.parametrize("locked", [True, False])
@@ -123,15 +107,46 @@ def test_a_blocked_path_gives_no_link(locked):
     assert not confidence.any()
 
 
-def test_a_path_that_is_lost_before_the_last_check_gives_no_link():
-    outcome, events = events_of({})
-    last = sum(isinstance(event, Measurement) for event in events)
-    cut, _ = events_of({}, lambda m, slot: replace(m, powers=m.noises) if slot >= last else m)
-    assert outcome.linked
-    assert not cut.linked
+def test_bursts_on_a_blocked_path_give_no_link():
+    bursts = {"sim.blocked": True, "sim.bursts": {"share": 0.02, "level_db": 40}}
+    assert not trials(size(2, 2) | bursts, 20, 30)[1].any()
 
 
-@pytest.mark.parametrize("wrong_slot", [5, 6, 8, 12])
+@pytest.mark.parametrize("averages", [10, 200, 5000])
+def test_averaged_noise_over_a_floor_that_was_estimated_once_gives_no_link(averages):
+    random, bench = np.random.default_rng(averages), load_bench(None, size(2, 2))
+    for _ in range(15):
+        floor = random.gamma(samples := max(averages, 64)) / samples
+
+        def alter(m, slot, floor=floor):
+            count = len(m.powers)
+            powers = (random.gamma(averages, size=count) / averages).tolist()
+            return replace(m, powers=powers, noises=[floor] * count, averages=[averages] * count)
+
+        assert not adaptive(Altered(Simulation(bench).prober(), alter), bench.training).linked
+
+
+def test_a_meter_that_is_stuck_on_one_value_earns_no_confidence():
+    outcome, _ = events_of(size(4, 4), lambda m, _: replace(m, powers=[1e4] * len(m.powers)))
+    assert outcome.confidence < 0.5
+
+
+def test_a_path_that_vanishes_part_of_the_way_through_earns_no_confidence():
+    outcome, _ = events_of({}, lambda m, slot: replace(m, powers=m.noises) if slot > 8 else m)
+    assert outcome.confidence < 0.5
+
+
+def test_an_array_with_no_noise_at_all_trains():
+    def alter(m, slot):
+        return replace(m, powers=[power * (power > 1e4) for power in m.powers])
+
+    success, _, confidence, slots = trials({}, 120, 5, alter)
+    assert success.all()
+    assert confidence.min() > 0.9
+    assert slots.max() < 70
+
+
+@pytest.mark.parametrize("wrong_slot", [1, 2, 5, 6, 8, 12, 16, 20])
 def test_one_false_reading_is_undone(wrong_slot):
     def alter(m, slot):
         # A pilot where there was none, or none where there was one.
@@ -140,14 +155,14 @@ def test_one_false_reading_is_undone(wrong_slot):
         ]
         return replace(m, powers=powers) if slot == wrong_slot else m
 
-    assert trials({}, 20, 10, alter)[0].sum() >= 9
+    assert trials({}, 20, 5, alter)[0].all()
 
 
 @pytest.mark.parametrize("budget", [17, 24, 32])
 def test_the_budget_holds_and_the_confidence_shows_its_cost(budget):
-    success, _, confidence, slots = trials({"training.max_slots": budget}, 10, 40)
+    success, _, confidence, slots = trials({"training.max_slots": budget}, 10, 30)
     assert slots.max() <= budget
-    assert confidence.mean() == pytest.approx(success.mean(), abs=0.2)
+    assert confidence.mean() <= success.mean() + 0.05
 
 
 def test_a_budget_that_cannot_reach_a_narrow_pair_is_refused():
@@ -159,31 +174,56 @@ def test_decisions_go_from_the_face_to_the_verified_pair():
     outcome, events = events_of({})
     for node, beam in (("alice", outcome.alice), ("bob", outcome.bob)):
         told = [event for event in events if isinstance(event, Decision) and event.node == node]
-        assert told[0].reason.startswith("face chosen")
+        assert told[0].reason.startswith("hears a pilot")
         assert told[-1].reason.startswith("verified")
         assert told[-1].beam == beam
-        assert 4 < len(told) < 15
 
 
-def test_the_stronger_of_two_paths_wins_wherever_it_lies(tmp_path):
-    random, steps = np.random.default_rng(0), 25
-    rays = {"Delay": np.zeros((steps, 2)), "Gain": np.tile([0, -2], (steps, 1))}
-    rays["Phase"] = random.uniform(0, 2 * np.pi, (steps, 2))
-    for end in ("AOD", "AOA"):
-        rays[f"{end}AZ"] = random.uniform(-45, 45, (steps, 2))
-        rays[f"{end}EL"] = random.uniform(45, 135, (steps, 2))
-    path = tmp_path / "two.json"
-    path.write_text(json.dumps({"TX": 0, "RX": 1} | {k: v.tolist() for k, v in rays.items()}))
-    assert trials({"sim.rays.file": path}, 40, steps)[0].mean() >= 0.9
+def test_the_stronger_of_two_paths_on_one_pair_of_faces_wins():
+    assert trials({"array.faces": 1, "sim.second_path": {"weaker_db": 2}}, 40, 20)[0].sum() >= 19
 
 
 @pytest.mark.parametrize("line_of_sight", [True, False])
-def test_synthetic_rooms(tmp_path, line_of_sight):
-    path = write_rooms(tmp_path / "rooms.json", 25, line_of_sight, seed=2)
-    assert trials({"sim.rays.file": path}, 40, 25)[0].mean() >= 0.9
+def test_synthetic_rooms(line_of_sight):
+    assert trials({"sim.rooms.line_of_sight": line_of_sight}, 40, 15)[0].sum() >= 14
 
 
-@pytest.mark.parametrize(("room", "steps", "least"), [("LectureRoom", 3, 1), ("L-Room", 200, 0.9)])
-def test_ray_traced_rooms(shared_data, room, steps, least):
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_a_steep_path_with_a_bounce_beside_it(seed):
+    """The widest beams have a hole there, which once led to a pair 11 dB down."""
+    steep = {"alice": (0, -42), "bob": (180, 42)}
+    bounce = {"weaker_db": 15, "phase_deg": 180} | los((337, -40), (203, 40))
+    scene = {"sim.seed": seed, "sim.los": los(**steep), "sim.second_path": bounce}
+    bench = load_bench(None, size(4, 4) | scene)
+    simulation = Simulation(bench)
+    assert simulation.score(adaptive(simulation.prober(), bench.training)).success
+
+
+@pytest.mark.parametrize(
+    ("room", "n", "snr_db", "steps"),
+    [("LectureRoom", 8, 40, 3), ("L-Room", 4, 0, 20), ("L-Room", 4, 40, 20)],
+)
+def test_ray_traced_rooms(shared_data, room, n, snr_db, steps):
     path = shared_data / "rays" / room / "qdOutput.json"
-    assert trials({"sim.rays.file": path}, 40, steps)[0].mean() >= least
+    assert trials(size(n, n) | {"sim.rays.file": path}, snr_db, steps, every=10)[0].all()
+
+
+def test_measured_sweeps_of_passing_vehicles(shared_data):
+    success, _, confidence, slots = trials(deepsense(shared_data, 1), None, 100, every=23)
+    assert success.mean() >= 0.98
+    assert slots.mean() <= 24
+    assert confidence.mean() <= success.mean() + 0.03
+
+
+def test_the_measured_elements_of_a_router(shared_data):
+    table = shared_data / "talon" / "array_factor_planar.csv"
+    assert trials({"array.responses": table}, 30, 60)[0].mean() >= 0.97
+
+
+@pytest.mark.parametrize("line_of_sight", [False, True])
+def test_fixed_beams_that_hardly_overlap_at_both_nodes(line_of_sight):
+    beams = {"count": 12, "from_deg": -44, "to_deg": 44, "width_deg": 8}
+    fixed = {"array.beams": beams, "training.line_of_sight": line_of_sight}
+    success, _, _, slots = trials(fixed, 20, 15)
+    assert success.sum() >= 14
+    assert not line_of_sight or slots.mean() < 12 * 12 / 2

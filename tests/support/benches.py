@@ -16,3 +16,16 @@ def los(alice, bob):
 
 def pair(result):
     return [(end.face, end.beam) for end in (result.alice, result.bob)]
+
+
+def deepsense(shared_data, scenario):
+    """As overrides."""
+    return {
+        "alice.array": {"ny": 1, "nz": 1, "faces": 1},
+        "bob.array.beams": {"count": 64, "first": 0, "from_deg": -45, "to_deg": 45, "width_deg": 7},
+        "sim.measured": {
+            "file": next((shared_data / "deepsense").glob(f"scenario{scenario}_*pwr*")),
+            "axes": ["step", "bob"],
+            "unit": "linear",
+        },
+    }

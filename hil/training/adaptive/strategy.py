@@ -1,74 +1,197 @@
-"""The adaptive strategy: search, climb, look for rivals, verify. See docs/adaptive.md."""
+"""The adaptive strategy: find a path, locate it, settle the best pair, and rule out rivals.
+
+docs/adaptive.md explains the model and the steps.
+"""
+
+import math
+from itertools import zip_longest
 
 from hil.bench.training_schema import TrainingSettings
 from hil.errors import InputError
-from hil.training.adaptive.cells import Pair, PairTree
-from hil.training.adaptive.climb import Climb
-from hil.training.adaptive.rivals import Rivals
-from hil.training.adaptive.search import Search
-from hil.training.adaptive.sounder import Sounder
+from hil.training.adaptive.contest import Verdict, settle
+from hil.training.adaptive.fit import Fit, Path, View
+from hil.training.adaptive.patterns import patterns_of
+from hil.training.adaptive.pursuit import Pursuit
+from hil.training.adaptive.sounder import Pair, Sounder
+from hil.training.adaptive.steer import can_steer, steer
+from hil.training.adaptive.survey import Rivalry, Survey
 from hil.training.prober import Prober
 from hil.training.probes import Outcome
 
+# A slot must be expected to lower the risk of a wrong result by this, divided by the budget.
+_BUDGETS_WORTH = 0.1
+# How many paths that beat the first one found a room is expected to hold. See Rivalry.
+_ANYWHERE, _NEARBY, _IN_LINE = 0.5, 0.04, 0.06
+# How much likelier the last two are when the first path explains the readings badly.
+_UNSOUND = 10
+# With `line_of_sight`, the share of those that is still allowed for.
+_VOUCHED = 0.002
+# While a stronger path may yet turn up, close calls are not worth settling.
+_ROUGH_PRICE = 0.15
+# Missing the best pair by a neighbour does this much less harm than missing its path.
+_NEAR_MISS = 4
+# A pair that gains this much in the last contest shows that the survey was misled.
+_NEW_BEST_DB = 2.0
 # The default budget, in plain descents that read both halves at every step.
 _DESCENTS = 8
-_LEAST_DEFAULT_SLOTS = 64
-# The chance that the look for rivals misses none, as measured in simulated rooms.
-_ONE_PATH, _MANY_PATHS, _CUT_SHORT = 0.999, 0.98, 0.85
+_LEAST_DEFAULT_SLOTS, _MOST_DEFAULT_SLOTS = 64, 10_000
+_SOUND = 0.9
 
 
 def adaptive(prober: Prober, settings: TrainingSettings) -> Outcome:
-    # One slot is held back for the last check.
-    sounder = Sounder(prober, _budget(prober, settings) - 1)
-    search = Search(sounder)
-    start = search.find()
-    if start is None:
-        guess = search.guess()
-        sounder.explain(guess, "no pair rose above the noise; this is a guess")
-        return Outcome(linked=False, alice=guess.alice, bob=guess.bob, confidence=0.0)
-
-    best, confidence = _best_peak(sounder, start)
-    sounder.left += 1
-    linked = sounder.hears(best)
-    snr_db = sounder.levels[best].snr_db
-    sounder.explain(best, f"verified at {snr_db:.1f} dB SNR" if linked else "failed its last check")
-    return Outcome(
-        linked=linked,
-        alice=best.alice,
-        bob=best.bob,
-        snr_db=snr_db,
-        confidence=confidence if linked else 0.0,
-    )
-
-
-def _best_peak(sounder: Sounder, first: Pair) -> tuple[Pair, float]:
-    """Climb from this pair and from every rival. Return the top, and the chance that it is best."""
-    rivals = Rivals(sounder)
-    climbs: dict[Pair, Climb] = {}
-    start: Pair | None = first
-    while start:
-        best = rivals.peaks[0] if climbs else first
-        climb = Climb(sounder, start)
-        climbs[climb.run()] = climb
-        rivals.add(start, climb.pair)
-        if rivals.peaks[0] != best:
-            lead_db = sounder.levels[rivals.peaks[0]].snr_db - sounder.levels[best].snr_db
-            what = "a neighbour" if start == first else "another path"
-            sounder.explain(rivals.peaks[0], f"{what} reads {lead_db:.1f} dB more", since=best)
-        start = rivals.find()
-    best = rivals.peaks[0]
-    complete = (_MANY_PATHS if rivals.crowded else _ONE_PATH) if rivals.cleared else _CUT_SHORT
-    return best, complete * climbs.get(best, Climb(sounder, best)).confidence
-
-
-def _budget(prober: Prober, settings: TrainingSettings) -> int:
-    depth = PairTree(prober.ends).depth
-    face_slots = len(prober.ends["alice"].faces) * len(prober.ends["bob"].on_every_face(0, 1))
-    if settings.max_slots is None:
-        return max(_DESCENTS * (face_slots + 2 * depth), _LEAST_DEFAULT_SLOTS)
-    if settings.max_slots < (least := face_slots + depth + 1):
+    least, usual = _budgets(prober)
+    if settings.max_slots and settings.max_slots < least:
         raise InputError(
             f"training.max_slots is {settings.max_slots}, and these arrays cannot find and check "
             f"a pair in fewer than {least} slots. Raise it."
         )
-    return settings.max_slots
+    sounder = Sounder(prober, settings.max_slots or usual)
+    price = _BUDGETS_WORTH / max(sounder.left, usual)
+    return _Training(sounder, price, settings.line_of_sight).run()
+
+
+class _Training:
+    def __init__(self, sounder: Sounder, price: float, line_of_sight: bool) -> None:
+        self._sounder, self._price = sounder, price
+        self._trust = _VOUCHED if line_of_sight else 1.0
+        self._spare = int(can_steer(sounder.prober))
+        self._spent: set[Pair] = set()
+
+    def run(self) -> Outcome:
+        sounder = self._sounder
+        self._read_faces()
+        if not (found := self._first_path()):
+            return self._no_link()
+        fit, verdict = found
+        while True:
+            before, survey = verdict.best, Survey(sounder, self._rivalry(fit, verdict.best))
+            if start := self._search(survey, self._price):
+                found = settle(
+                    sounder, [*fit.paths, self._pursue(start, fit)], _ROUGH_PRICE, self._spare
+                )
+            else:
+                found = settle(sounder, fit.paths, _NEAR_MISS * self._price, self._spare)
+            fit, verdict = found or (fit, verdict)
+            lead_db = sounder.snr_db(verdict.best) - sounder.snr_db(before)
+            sounder.explain(verdict.best, f"reads {lead_db:z.1f} dB more", since=before)
+            if not start and lead_db < _NEW_BEST_DB:
+                return self._outcome(fit, verdict, survey.risk)
+
+    def _rivalry(self, fit: Fit, best: Pair) -> Rivalry:
+        # Until the widest beams have all been read, what was found may be only a sidelobe.
+        flat = not all(node.skies[0].first_narrow for node in fit.nodes if len(node.beams) > 4)
+        sound = self._covered and (fit.is_clean or flat)
+        doubt = self._trust if sound else _UNSOUND
+        nearby = _NEARBY * (self._trust if flat else doubt)
+        return Rivalry(fit, best, _ANYWHERE * self._trust, nearby, _IN_LINE * doubt)
+
+    def _read_faces(self) -> None:
+        """Every pair of the widest beams, if the budget allows. If not, the survey chooses."""
+        sounder, (alice, bob) = self._sounder, self._sounder.nodes
+        heard = [
+            [start + beam for beam in sky.widest]
+            for start, sky in zip(bob.starts, bob.skies, strict=False)
+        ]
+        rounds = [[beam for beam in beams if beam is not None] for beams in zip_longest(*heard)]
+        slots = [
+            (start + sent, beams[first : first + sounder.chains])
+            for start, sky in zip(alice.starts, alice.skies, strict=False)
+            for sent in sky.widest
+            for beams in rounds
+            for first in range(0, len(beams), sounder.chains)
+        ]
+        few = len(slots) <= len(alice.skies) * len(bob.skies)
+        self._covered = few or (len(slots) <= 0.7 * sounder.left and self._trust == 1)
+        if self._covered:
+            for slot in slots:
+                sounder.read(*slot)
+        pairs = ((sent, beams[0]) for sent, beams in slots[len(slots) // 2 :] + slots)
+        while not sounder.levels and sounder.left and (pair := next(pairs, None)):
+            sounder.insist(pair)
+
+    def _first_path(self) -> tuple[Fit, Verdict] | None:
+        sounder = self._sounder
+        survey = Survey(sounder) if sounder.levels else None
+        while survey and (start := self._search(survey, 0)):
+            sounder.explain(start, f"hears a pilot, at {sounder.snr_db(start):.1f} dB SNR")
+            found = settle(sounder, [self._pursue(start, None)], _ROUGH_PRICE, self._spare)
+            if found and sounder.hears(found[1].best, len(sounder.levels)):
+                return found
+        return None
+
+    def _search(self, survey: Survey, price: float) -> Pair | None:
+        """A pair that hears something new twice, or None once looking is not worth its price."""
+        sounder = self._sounder
+        while sounder.left > self._spare:
+            if pair := survey.suspect(self._spent):
+                if sounder.is_frozen or sounder.is_confirmed(pair):
+                    self._spent.add(pair)
+                    return pair
+                sounder.insist(pair)
+                continue
+            alice, bobs, worth = survey.probe()
+            if worth <= price:
+                break
+            sounder.read(alice, bobs)
+        return None
+
+    def _pursue(self, start: Pair, fit: Fit | None) -> Path:
+        sounder = self._sounder
+        pursuit = Pursuit(sounder, start, fit.field if fit else None)
+        return View.both(sounder, pursuit.run(bool(self._spare), self._spare + 1))
+
+    def _outcome(self, fit: Fit, verdict: Verdict, rivals: float) -> Outcome:
+        sounder, best = self._sounder, verdict.best
+        sounder.confirm(best)
+        if not sounder.hears(best, len(sounder.levels)):
+            return self._no_link()
+        confidence = math.exp(-verdict.risk) / (1 + rivals)
+        if not sounder.is_confirmed(best):
+            confidence *= 0.95
+        doubt = (
+            ""
+            if confidence >= _SOUND
+            else _doubt(fit, verdict.risk > rivals, sounder.left <= self._spare)
+        )
+        steering = steer(sounder, fit, best)
+        snr_db = sounder.snr_db(best)
+        sounder.explain(best, f"verified at {snr_db:.1f} dB SNR")
+        alice, bob = sounder.beams(best)
+        return Outcome(
+            linked=True,
+            alice=alice,
+            bob=bob,
+            snr_db=snr_db,
+            confidence=confidence,
+            steering=steering,
+            doubt=doubt,
+        )
+
+    def _no_link(self) -> Outcome:
+        alice, bob = (node.beams[node.skies[0].first_narrow] for node in self._sounder.nodes)
+        return Outcome(linked=False, alice=alice, bob=bob, confidence=0.0)
+
+
+def _doubt(fit: Fit, nearby: bool, out_of_slots: bool) -> str:
+    if fit.regime.error > 0.8:
+        return "the readings do not fit the beams' patterns. Calibrate the arrays"
+    if fit.regime.scatter > 0.12:
+        return f"repeated readings scatter by about {6.1 * fit.regime.scatter:.0f} dB rms"
+    what = (
+        "neighbouring pairs are too close to call" if nearby else "a stronger path is not ruled out"
+    )
+    return f"{what}. Raise training.max_slots" if out_of_slots else what
+
+
+def _budgets(prober: Prober) -> tuple[int, int]:
+    """The fewest slots that can do, and the default."""
+    alice, bob = prober.ends["alice"], prober.ends["bob"]
+    depth = alice.codebook.tree.depth + bob.codebook.tree.depth
+    face_slots = len(alice.faces) * math.ceil(len(bob.faces) / bob.capabilities.rf_chains)
+    # A flat list has no wide beams. It gets a look at every pair, and another at some.
+    pairs = len(alice.codebook.stages[0]) * len(bob.codebook.stages[0])
+    some = len(patterns_of(alice, "tx").skies[0].widest) * len(
+        patterns_of(bob, "rx").skies[0].widest
+    )
+    usual = _DESCENTS * (face_slots + 2 * depth) + face_slots * (pairs + some - 2)
+    return face_slots + depth + 1, min(max(usual, _LEAST_DEFAULT_SLOTS), _MOST_DEFAULT_SLOTS)

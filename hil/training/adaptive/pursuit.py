@@ -1,0 +1,264 @@
+"""Locating one path: a posterior over its direction at each node, and the probes that tell most.
+
+While one node's beam is held, the other's readings are its patterns times one unknown amplitude.
+Each direction and regime carries a Kalman filter for that amplitude.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.array.interface import NODES
+from hil.beams.geometry import Floats
+from hil.training.adaptive.model import (
+    Level,
+    Real,
+    Regime,
+    first_best,
+    moments,
+    normal,
+    ranked,
+    superpose,
+)
+from hil.training.adaptive.patterns import Lattice, Sky
+from hil.training.adaptive.sounder import Pair, Sounder
+
+# Scatter, echo and error, with the prior chance of each row.
+_REGIMES = np.array(
+    [
+        (0.02, 0.01, 0.10, 0.45),
+        (0.04, 0.05, 0.35, 0.20),
+        (0.04, 0.25, 0.20, 0.10),
+        (0.30, 0.02, 0.12, 0.12),
+        (0.20, 0.40, 0.90, 0.10),
+        (0.50, 0.50, 3.00, 0.03),
+    ]
+)
+_REGIME, _REGIME_PRIOR = Regime(*_REGIMES.T[:3, :, None]), _REGIMES[:, 3:]
+_DRAWS = 32
+_CANDIDATES = 40
+# The share of its gain that a beam aimed by the posterior may be expected to miss.
+_ROUGH, _NEAR, _FINE = 0.3, 0.08, 0.008
+_LEAST_NATS = 0.08
+_ZOOM_POINTS, _ZOOM_BEAMWIDTHS = 19, 0.55
+# What a new leg keeps open, should the earlier ones have been misled.
+_SECOND_THOUGHTS = 0.002
+# The scale of a followed path's move in one step, whose tails are long.
+_MOVE_BEAMWIDTHS, _FOLLOWING_SLOTS = 0.8, 6
+
+# The power and the misfit that known paths put into pairs of beams.
+Background = Callable[[Real, Real], tuple[Real, Real]]
+
+
+class Heard(NamedTuple):
+    """A beam's level, and what the known paths put into it."""
+
+    beam: int
+    level: Level
+    power: float
+    misfit: float
+
+
+class Sighting(NamedTuple):
+    """A path as one face sees it: its likeliest direction, and draws that show the doubt."""
+
+    face: int
+    direction_deg: Floats
+    draws_deg: Floats
+
+
+class Bearing:
+    """`legs` holds the readings for each beam that the peer has held."""
+
+    def __init__(self, sky: Sky, lattice: Lattice, prior: Floats) -> None:
+        self.sky, self.lattice = sky, lattice
+        self.legs: list[list[Heard]] = []
+        self._chances = _REGIME_PRIOR * prior
+        self._amplitude = self._variance = np.zeros_like(self._chances)
+
+    def begin(self, leg: list[Heard]) -> None:
+        """Start with another held beam, and so with an amplitude that only `leg` tells."""
+        anchor, *others = sorted(leg, key=lambda heard: heard.power - heard.level.amplitude**2)
+        if self.legs:
+            directions = self._chances.sum(axis=0) + _SECOND_THOUGHTS * self.lattice.prior
+            self._chances = (self._chances + _REGIME_PRIOR * directions) / 2
+        self.legs.append([anchor])
+        gains, misfit = self._pattern(anchor.beam)
+        level, total = anchor.level, gains**2 + misfit
+        signal = max(level.signal - anchor.power, level.noise)
+        seen = moments(level, *superpose(signal, 0, anchor.power, anchor.misfit), _REGIME.scatter)
+        doubt = seen.variance(level) * (seen.mean / signal) ** 2 + misfit / (2 * total)
+        self._amplitude = np.sqrt(signal / total)
+        self._variance = self._amplitude**2 * np.minimum(doubt, 1)
+        # Weak paths are commoner than strong ones, so a main lobe is likelier than a sidelobe.
+        means = np.average(total, axis=1, weights=self._chances + 1e-300, keepdims=True)
+        self._weigh(total / means)
+        for heard in others:
+            self.learn(heard)
+
+    def learn(self, heard: Heard) -> None:
+        self.legs[-1].append(heard)
+        (gains, misfit), level, amplitude = self._pattern(heard.beam), heard.level, self._amplitude
+        power = amplitude**2
+        field = power * gains**2, power * misfit
+        if heard.power:
+            field = superpose(*field, heard.power, heard.misfit)
+        expected = moments(level, *field, _REGIME.scatter)
+        slope = amplitude * (gains**2 + misfit) / expected.mean
+        variance = expected.variance(level) + slope**2 * self._variance
+        surprise = level.amplitude - expected.mean
+        fits = normal(surprise, variance)
+        either = fits + level.stray
+        trust, gain = fits / either, self._variance * slope / variance
+        step = gain * surprise
+        self._amplitude = np.maximum(amplitude + trust * step, amplitude / 4)
+        self._variance = self._variance * (1 - trust * gain * slope) + trust * (1 - trust) * step**2
+        self._weigh(either)
+
+    def zoomed(self, centre_deg: Floats) -> "Bearing":
+        """The same readings, on a finer lattice round one direction."""
+        offsets = np.linspace(-_ZOOM_BEAMWIDTHS, _ZOOM_BEAMWIDTHS, _ZOOM_POINTS)
+        axes = [
+            centre + (offsets * width if low < high else np.zeros(1))
+            for centre, width, (low, high) in zip(
+                centre_deg, self.sky.widths_deg, self.sky.aperture.range_deg, strict=True
+            )
+        ]
+        lattice = Lattice(self.sky, *axes)
+        closer = Bearing(self.sky, lattice, lattice.prior)
+        for leg in self.legs:
+            closer.begin(leg)
+        return closer
+
+    def draw(self) -> "Draws":
+        """Evenly spaced quantiles of the posterior, so that a replay draws the same."""
+        running = self._chances.T.cumsum()
+        picks = np.searchsorted(running, (np.arange(_DRAWS) + 0.4142) / _DRAWS * running[-1])
+        points, rows = np.divmod(picks, len(_REGIMES))
+        directions_deg = self.lattice.directions_deg[points]
+        responses = self.sky.responses(*directions_deg.T)[0]
+        alike = np.abs(responses.conj() @ responses.T / responses.shape[1]) ** 2
+        central = first_best(alike.sum(axis=1))
+        offsets = (directions_deg - directions_deg[central]) / self.sky.widths_deg
+        near = np.abs(offsets).max(axis=1) < 0.7
+        return Draws(
+            directions_deg,
+            self.sky.gains(responses),
+            self._amplitude[rows, points][:, None],
+            self._variance[rows, points][:, None],
+            Regime(*_REGIMES[rows].T[:3, :, None]),
+            directions_deg[near].mean(axis=0),
+            1 - float(alike[central].mean()),
+        )
+
+    def _pattern(self, beam: int) -> tuple[Floats, Floats]:
+        gains, blur = self.lattice.pattern(beam)
+        return gains, blur + self.sky.misfit(gains, self.sky.tops[beam], _REGIME)
+
+    def _weigh(self, likelihoods: Floats) -> None:
+        chances = self._chances * likelihoods
+        self._chances = chances / chances.sum()
+
+
+class Draws(NamedTuple):
+    """A row for each draw. `miss` is the share of its gain that a beam at the centre would lose."""
+
+    directions_deg: Floats
+    gains: Floats
+    amplitude: Floats
+    variance: Floats
+    regime: Regime
+    centre_deg: Floats
+    miss: float
+
+    def most_telling(
+        self, sky: Sky, unread: Floats, level: Level, background: tuple[Floats, Floats]
+    ) -> tuple[int, float]:
+        """A beam, and about how many nats its reading would tell of the direction."""
+        beams = ranked(self.gains.mean(axis=0) * unread, _CANDIDATES)
+        gains, power = self.gains[:, beams], self.amplitude**2
+        field = power * gains**2, power * sky.misfit(gains, sky.tops[beams], self.regime)
+        field = superpose(*field, background[0][beams], background[1][beams])
+        expected = moments(level.unread, *field, self.regime.scatter)
+        variance = expected.lasting + expected.passing + self.variance * gains**2
+        apart = (expected.mean - expected.mean[:, None]) ** 2 / (variance + variance[:, None])
+        nats = -np.log(np.exp(-0.5 * apart).mean(axis=0)).mean(axis=0) * unread[beams]
+        best = first_best(nats)
+        return int(beams[best]), float(nats[best])
+
+
+class Pursuit:
+    """From a pair that hears a path to the narrow pair for it, one node at a time."""
+
+    def __init__(self, sounder: Sounder, start: Pair, background: Background | None = None) -> None:
+        self._sounder, self._background = sounder, background or (lambda *_: (0.0, 0.0))
+        self.pair = start
+        skies = [node.sky_of(beam)[1] for node, beam in zip(sounder.nodes, start, strict=True)]
+        self.bearings = [Bearing(sky, sky.lattice, sky.lattice.prior) for sky in skies]
+        self._held: list[int | None] = [None, None]
+
+    def run(self, steers: bool, spare: int) -> tuple[Sighting, Sighting]:
+        """Leave `spare` slots. Only a path that will be steered at is worth a fine bearing."""
+        sounder, goal = self._sounder, _FINE if steers else _ROUGH
+        lobes = [node.lobes[beam] for node, beam in zip(sounder.nodes, self.pair, strict=True)]
+        # The wider beam has more to gain, and its gain serves the other node's leg.
+        first = int(lobes[1] < lobes[0] / 1.2)
+        sightings = {}
+        for side, miss, share in ((first, _ROUGH, 0.5), (1 - first, goal, 0.8), (first, goal, 1)):
+            sightings[side] = self._leg(side, miss, int((sounder.left - spare) * share))
+        return sightings[0], sightings[1]
+
+    def follow(self, before_deg: Sequence[Floats]) -> tuple[Sighting, Sighting]:
+        """For a path that was in these directions a moment ago, and a pair that still hears it."""
+        for side, (bearing, centre_deg) in enumerate(zip(self.bearings, before_deg, strict=True)):
+            sky, lattice = bearing.sky, bearing.lattice
+            moves = (((lattice.directions_deg - centre_deg) / sky.widths_deg) ** 2).sum(axis=1)
+            self.bearings[side] = Bearing(sky, lattice, (1 + moves / _MOVE_BEAMWIDTHS**2) ** -3)
+        alice, bob = (self._leg(side, _NEAR, _FOLLOWING_SLOTS, follows=True) for side in (0, 1))
+        return alice, bob
+
+    def _leg(self, side: int, goal: float, slots: int, follows: bool = False) -> Sighting:
+        sounder, node, held = self._sounder, self._sounder.nodes[side], self.pair[1 - side]
+        face, sky, _ = node.sky_of(self.pair[side])
+        beams = np.arange(len(sky.beams)) + node.starts[face]
+        power, misfit = np.broadcast_arrays(*self._background(*_pair(side, beams, held)), beams)[:2]
+        pairs = [_pair(side, beam, held) for beam in beams.tolist()]
+        unread = np.array([pair not in sounder.samples for pair in pairs], dtype=np.float64)
+
+        def heard(beam: int) -> Heard:
+            return Heard(beam, sounder.levels[pairs[beam]], power[beam], misfit[beam])
+
+        bearing, level = self.bearings[side], sounder.levels[self.pair]
+        if self._held[side] != held:
+            self._held[side] = held
+            bearing.begin([heard(n) for n, pair in enumerate(pairs) if pair in sounder.levels])
+        stop = sounder.left - min(slots, 6 + 2 * len(beams).bit_length())
+        # A move can be told from a fade only by a reading to either side.
+        least = 2 * follows * (len(beams) > 1)
+        while True:
+            draws = bearing.draw()
+            if goal < _NEAR and draws.miss < _NEAR and bearing.lattice is sky.lattice:
+                bearing = self.bearings[side] = bearing.zoomed(draws.centre_deg)
+                continue
+            narrow = (draws.gains[:, sky.first_narrow :] ** 2).mean(axis=0)
+            beam = best = sky.first_narrow + first_best(narrow)
+            if least and sounder.left > stop + 1:
+                beam, least = draws.most_telling(sky, unread, level, (power, misfit))[0], least - 1
+            elif draws.miss > goal and sounder.left > stop + 1:
+                telling, nats = draws.most_telling(sky, unread, level, (power, misfit))
+                beam = telling if nats > _LEAST_NATS else best
+            if not unread[beam] or sounder.left <= max(stop - 1, 0):
+                break
+            unread[beam] = 0
+            if sounder.insist(pairs[beam]):
+                bearing.learn(heard(beam))
+        if pairs[best] in sounder.levels and pairs[best] != self.pair:
+            self.pair = pairs[best]
+            reason = f"fits the readings best, at {sounder.snr_db(self.pair):.1f} dB SNR"
+            sounder.prober.explain(NODES[side], node.beams[self.pair[side]], reason)
+        return Sighting(face, draws.centre_deg, draws.directions_deg[2::4])
+
+
+def _pair(side: int, own: Real, held: int) -> tuple[Real, Real]:
+    return (held, own) if side else (own, held)
