@@ -90,14 +90,16 @@ def open_session(
     if backend not in ("sim", "emulated", "hardware"):
         raise InputError(f"There is no backend {backend!r}. Use sim, emulated or hardware.")
     simulated = backend == "sim"
+    if not simulated:
+        refuse_measured(bench, f"The {backend} backend")
     if calibrated:
         warn_of_old_files(bench)  # here too, since a running node's warnings are not seen
     if simulated and bench.sim.mistakes != Mistakes():
         text = "[sim.mistakes] acts only on emulated devices. Add --backend emulated."
         warnings.warn(text, HilWarning, stacklevel=3)
     with ExitStack() as stack:
-        codebooks = build_codebooks(bench)
         simulation = None if backend == "hardware" else Simulation(bench)
+        codebooks = simulation.codebooks if simulation else build_codebooks(bench)
         wired, table = _wire_up(stack, bench, backend, simulation)
 
         # A dry run of a hardware bench must never reach the real nodes.
@@ -133,6 +135,7 @@ def open_session(
 
 def require_peers(bench: Bench, backend: Backend | None) -> None:
     """For a run that will need `peer_direction`: refuse before any node is opened."""
+    refuse_measured(bench, "A calibration or a measured pattern")
     for node in NODES:
         if (backend or bench.default_backend) == "hardware" and not bench.node(node).peer:
             raise InputError(
@@ -151,7 +154,6 @@ def _wire_up(
     if simulation:
         from hil.assembly.emulation import emulate
 
-        refuse_measured(bench, "--backend emulated")
         assert isinstance(simulation.channel, Channel)
         rig, wired = stack.enter_context(emulate(bench, simulation.channel))
         return wired, rig

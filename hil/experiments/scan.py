@@ -72,9 +72,11 @@ def scan(
     """
     record = None if resume is None else open_run(resume)
     if record:
-        repeats = read_scan_plan(record).repeats if repeats is None else repeats
-        bench = _recorded_bench(record) if bench is None else bench
-        backend = backend or cast("Backend", record.header.backend)
+        earlier = read_scan_plan(record)
+        repeats = earlier.repeats if repeats is None else repeats
+        # As it was asked for: the header says "emulated" of a `hil emulate` bench too.
+        backend = backend or cast("Backend | None", earlier.terms.get("backend"))
+        bench = _recorded_bench(record, backend) if bench is None else bench
     bench = load_bench(bench)
     backend, repeats = backend or bench.default_backend, 1 if repeats is None else repeats
     _check_size(bench, repeats)
@@ -107,7 +109,7 @@ def scan(
             best=BestPair.of(whole.ends, score) if score else None,
             slots=total,
             repeats=repeats,
-            backend=backend,
+            backend=session.backend,
             run=str(run.folder),
         )
         run.finish(result)
@@ -160,9 +162,9 @@ def _terms(bench: Bench, backend: Backend) -> dict[str, str]:
     return {k: v for k, v in terms.items() if not k.endswith(_PLACES)} | {"backend": backend}
 
 
-def _recorded_bench(record: Run) -> Bench:
+def _recorded_bench(record: Run, backend: Backend | None) -> Bench:
     bench = load_bench(record.header.bench)
-    if any(bench.node(node).driver for node in NODES) and record.header.backend != "sim":
+    if any(bench.node(node).driver for node in NODES) and backend != "sim":
         raise InputError(
             f"{record.folder} used a driver of your own, and a record may not load code. "
             "Repeat the whole command, with --resume added."
