@@ -1,16 +1,19 @@
 """The figures of docs/calibration.md, in simulation. Each argument prints one table.
 
-python benchmarks/calibration.py residuals sizes direction [--varactor FOLDER] [--seeds N]
+python benchmarks/calibration.py residuals sizes direction reflections
+    [--varactor FOLDER] [--talon FILE] [--seeds N]
 """
 
 import argparse
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from hil.array.interface import MODES, NODES
 from hil.array.states import StateChooser, uniform_responses
+from hil.assembly.cut import measure_responses
 from hil.assembly.simulation import Simulation
 from hil.beams.geometry import Panel, to_db
 from hil.bench.load import load_bench
@@ -18,7 +21,7 @@ from hil.bench.sim_schema import Direction
 from hil.calibration.files import save_calibration
 from hil.calibration.procedure import Plan, calibrate_faces
 from hil.calibration.state_import import import_states
-from hil.errors import NoLinkError
+from hil.errors import HilWarning, NoLinkError
 from hil.records.faces import Place
 from hil.training.strategies import BUILT_IN, run_strategy
 
@@ -41,7 +44,7 @@ def calibrated(array, sim, seed, elevation_error_deg=0.0, **plan):
         peers[node] = Direction(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
     faces = range(1, tables["array"]["faces"] + 1)
     places = [Place(node, face, mode) for node in NODES for face in faces for mode in MODES]
-    plan = Plan(places=places, peers=peers, known={}, seed=seed, **plan)
+    plan = Plan(places=places, peers=peers, known={}, seed=seed, **{"angles": 2} | plan)
     return [
         (face.errors / channel.errors[face.node, face.mode][face.face - 1], face)
         for face in calibrate_faces(simulation.prober(), channel, plan)
@@ -124,6 +127,65 @@ def direction(seeds):
         row(error_deg, f"{residual_deg(ratio):.1f}", f"{moved_deg:.2f}", f"{loss_db:.2f}")
 
 
+def reflections(seeds):
+    """One reflection 10 dB down, as far from the direct path at both ends."""
+    warnings.simplefilter("ignore", HilWarning)
+    counts = (1, 2, 5)
+    row("Reflection", "Apart, deg", *(f"`--angles {count}`" for count in counts))
+    for name, across, up in (("Wall", 1, 0), ("Floor", 0, -1), ("Askew", -0.8, 0.6)):
+        for apart_deg in (8, 12, 20, 35):
+            echo = {"azimuth_deg": across * apart_deg, "elevation_deg": up * apart_deg}
+            room = {
+                "element": "cosine",
+                "los": {"alice": {}, "bob": {}},
+                "second_path": {"weaker_db": 10, "alice": echo, "bob": echo},
+            }
+            cells = []
+            for count in counts:
+                runs, refused = over_seeds(max(seeds // 2, 1), {}, room, angles=count)
+                true, claimed = np.array(
+                    [(residual_deg(r), f.quality.residual_deg) for run in runs for r, f in run]
+                    or [(np.nan,) * 2]
+                ).T
+                cell = f"{true.max():.1f} ({np.max(true / claimed):.1f})"
+                cells.append(cell + f", {refused} refused" * bool(refused))
+            row(name, apart_deg, *cells)
+
+
+def talon(table, trials=300):
+    """Both nodes are really the table's array. Each is measured by a cut, and then trained."""
+    truth = {"responses": dict.fromkeys(NODES, str(table))}
+    array = {"faces": 1, "phase_bits": 6}
+    row("Described by", "Slots to measure", "`snr_db`", "Linked", "Mean gain, dB", "Within 1 dB")
+    with tempfile.TemporaryDirectory() as scratch:
+        unknown = {
+            "array": array | {"ny": 32, "nz": 1},
+            "sim": truth | {"snr_db": 20, "drift_db": 0.5, "los": {"alice": {}, "bob": {}}},
+            "records": {"folder": scratch},
+        }
+        cuts = {n: measure_responses(unknown, Path(scratch, f"{n}.csv"), nodes=[n]) for n in NODES}
+        described = {
+            "The table": ({"array": array | {"responses": str(table)}}, 0),
+            "The cuts": (
+                {n: {"array": array | {"responses": cuts[n].out}} for n in NODES},
+                sum(cut.slots for cut in cuts.values()),
+            ),
+        }
+        for snr_db in (0, 20):
+            for name, (tables, slots) in described.items():
+                bench = load_bench(tables | {"sim": truth | {"snr_db": snr_db}})
+                simulation, scores = Simulation(bench), []
+                for trial in range(trials):
+                    simulation.channel.restart(trial)
+                    outcome = run_strategy(
+                        BUILT_IN["adaptive"], simulation.prober(), bench.training
+                    )
+                    scores += [simulation.score(outcome)] * outcome.linked
+                gain_db = np.mean([score.best_snr_db - score.loss_db for score in scores]) - snr_db
+                near = sum(score.loss_db <= 1 for score in scores)
+                row(name, slots, snr_db, len(scores), f"{gain_db:.2f}", near)
+
+
 def varactor(folder):
     file = import_states(folder, 5.79795)
     volts, _, phases_deg = file.columns()
@@ -156,13 +218,16 @@ def varactor(folder):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (residuals, sizes, direction)}
+    tables = {table.__name__: table for table in (residuals, sizes, direction, reflections)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=", ".join(tables))
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--varactor", type=Path, help="A folder of its Touchstone files.")
+    parser.add_argument("--talon", type=Path, help="The router's table of element responses.")
     arguments = parser.parse_args()
     if arguments.varactor:
         varactor(arguments.varactor)
-    for name in arguments.tables or ([] if arguments.varactor else tables):
+    if arguments.talon:
+        talon(arguments.talon)
+    for name in arguments.tables or ([] if arguments.varactor or arguments.talon else tables):
         tables[name](arguments.seeds)

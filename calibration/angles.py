@@ -174,12 +174,13 @@ def _require_places(
         left = (found == rows[::-1])[sound].all()
         text = "Its rows act as columns, so the panel is turned by a quarter, and perhaps mirrored."
         raise Fault(text, place, ("turned left" if left else "turned right",))
-    # A channel stays in its row if it can, and a dead element fills any gap.
+    # As few channels move as can, each within its row if possible. A dead one fills any gap.
     wrong = (found[:, None] != columns) & sound[:, None]
-    cost = wrong * 4.0 * panel.size + (rows[:, None] != rows) + (columns[:, None] != columns)
+    cost = wrong * 4.0 * panel.size + (1 - np.eye(panel.size)) + 0.1 * (rows[:, None] != rows)
     places = linear_sum_assignment(cost)[1]
     if not wrong[np.arange(panel.size), places].any():
         text = f"Its cables or boards are swapped: {name_swaps(places, panel.ny)}."
+        text += " The columns were measured, and the rows inferred." * (panel.nz > 1)
         raise Fault(text, place, ("swapped cables", "swapped boards"), places=places)
     if np.mean(found != columns) < 0.25:
         odd = (

@@ -92,16 +92,11 @@ def retrieve(readings: Readings, random: np.random.Generator) -> Weights:
     return np.asarray(np.linalg.lstsq(triangle, best)[0] * np.sqrt(trend.mean()), np.complex128)
 
 
-def refine(readings: Readings, response: Weights, groups: NDArray[np.intp] | None = None) -> Fit:
-    """Gauss-Newton steps on the response and the drift together.
-
-    Readings that differ in `groups` were taken against other beams of the peer, so differ in gain.
-    """
+def refine(readings: Readings, response: Weights) -> Fit:
+    """Gauss-Newton steps on the response and the drift together."""
     size = len(response)
-    curves = _hats(len(readings.amplitudes))[:, 1:]
-    if groups is not None:
-        curves = np.hstack([curves, groups[:, None] == np.unique(groups)[1:]])
     # Without its mean, since a constant gain belongs to the response.
+    curves = _hats(len(readings.amplitudes))[:, 1:]
     curves -= curves.mean(axis=0)
     drift = np.zeros(curves.shape[1])
 

@@ -1,7 +1,7 @@
 """Measuring one face in one mode, and checking the result on probes that the fit never saw."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hil.array.interface import Node
 from hil.beams.geometry import Floats, Weights, to_db
-from hil.calibration.echoes import echo_slots, read_squinted
+from hil.calibration.echoes import echo_slots, remove_echo
 from hil.calibration.estimate import Fit, Readings, refine, retrieve
 from hil.calibration.faults import compression, find_fault
 from hil.calibration.link import Link
@@ -21,9 +21,7 @@ MAX_RESIDUAL_DEG = 10.0
 _DEAD_AMPLITUDE = 0.1
 _MAX_SHORTFALL_DB = 3.0
 _MIN_FIT_SLOTS_PER_ELEMENT = 3
-_ECHO_SLOTS_PER_ELEMENT = 8
-# The share of the variance between squints that is taken to remain in their mean.
-_ECHO_LEFT = 0.8
+_NOTABLE_ECHO = 1e-4  # of the power, which moves phases by 0.4 degrees rms
 _DB_PER_NEPER = 20 / np.log(10)
 
 
@@ -82,13 +80,17 @@ def measure_face(
     if refusal := _refusal(link, node, fit, check, readings):
         find_fault(link, node, random)
         raise refusal
-    echo_variance = 0.0
-    if echo:
-        fit, echo_variance = _mind_echoes(link, node, readings, fit, random)
-    else:
-        fit = refine(readings, fit.response)
-    link.aim(node, fit.response)
-    return _judge(fit, check, readings, echo_variance)
+    fit = refine(readings, fit.response)
+    response, share, echo_variance = remove_echo(link, node, fit, random)
+    if share and share + echo_variance > _NOTABLE_ECHO:
+        warnings.warn(
+            f"{node}'s response changes with the peer's beam, so the room reflects. The strongest "
+            "reflection is taken out, and the residual counts what may be left. Add absorber.",
+            HilWarning,
+            stacklevel=2,
+        )
+    link.aim(node, response)
+    return _judge(replace(fit, response=response), check, readings, echo_variance)
 
 
 def _try_out(
@@ -132,32 +134,6 @@ def _refusal(
             f"{_likely_cause(readings, fit)}"
         )
     return None
-
-
-def _mind_echoes(
-    link: Link, node: Node, readings: Readings, fit: Fit, random: np.random.Generator
-) -> tuple[Fit, float]:
-    """The best fit, and the phase variance that reflections may have left in it."""
-    test = read_squinted(link, node, echo_slots(link, node), random)
-    surprise = test.surprise(fit)
-    # Chance alone passes this limit about once in a thousand times.
-    limit = 1.4 + 32 / len(test.beams) + 256 / len(test.beams) ** 2
-    if surprise < limit:
-        groups = np.concatenate([np.zeros(len(readings.rows), np.intp), test.beams])
-        fit = refine(Readings.join([readings, test.readings]), fit.response, groups)
-        return fit, 0.0
-    warnings.warn(
-        f"{node}'s response changes with the peer's beam, so the room reflects. More probes "
-        "lessen the harm, and the residual counts what is left. Add absorber, or raise --angles.",
-        HilWarning,
-        stacklevel=2,
-    )
-    squinted = read_squinted(link, node, _ECHO_SLOTS_PER_ELEMENT * fit.response.size, random)
-    fit = refine(
-        squinted.readings, fit.response * squinted.readings.link_gain(fit.response), squinted.beams
-    )
-    unforeseen = max(fit.scatter - squinted.readings.noises.mean() / 2, 0)
-    return fit, float(_ECHO_LEFT * unforeseen / np.mean(squinted.readings.amplitudes**2))
 
 
 def require_phases(readings: Readings) -> None:

@@ -113,7 +113,7 @@ def require_steering(
         again = link.read(node, readings.rows.conj(), faint)
         if again.snr > 10 and _variance(again) > max(2 * _variance(readings), _DULL_VARIANCE / 4):
             raise compression(link, "The power follows the beam less once the signal is strong")
-    if not _is_frozen(readings):
+    if not (_is_frozen(readings) and _is_frozen(link.read_random(node, FOLLOW_SLOTS, random))):
         return
     for face in link.prober.ends[node].faces:
         if face != place.face and is_lively(_read_after(link, node, face, random)):
@@ -166,7 +166,7 @@ def _variance_bounds(readings: Readings, sigmas: float = 3) -> tuple[float, floa
 
 
 def _is_frozen(readings: Readings) -> bool:
-    return readings.snr > 1 and _variance_bounds(readings)[1] < _FROZEN_VARIANCE
+    return readings.snr > 5 and _variance_bounds(readings)[1] < _FROZEN_VARIANCE
 
 
 def is_lively(readings: Readings) -> bool:

@@ -35,7 +35,6 @@ _MAX_SEARCH_STEPS = 128
 _MIN_THRIFTY_SIZE = 8
 _STALE_CHECK_SLOTS = 6
 _STALE_MISFIT = 0.5
-_SLIGHT_VARIANCE = np.radians(1.0) ** 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,12 +173,6 @@ class _Tour:
         for node in due:
             share = -(-search_slots * self._steering[node].size // elements)
             self._measure(link, node, share, None)
-        # The peer's rough beam let in more of a reflection than its calibrated one will.
-        outcome, slots = self._pending[link.place(due[0])]
-        if len(due) > 1 and outcome.echo_variance > _SLIGHT_VARIANCE:
-            self._measure(link, due[0], 0, None)
-            again, more = self._pending[link.place(due[0])]
-            self._pending[link.place(due[0])] = again, slots + more
 
     def _move_on(self, node: Node, face: int) -> None:
         size, due = self._steering[node].size, self._plan.places

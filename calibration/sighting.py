@@ -1,6 +1,6 @@
 """One look at the peer from a face as it stands: by its elements if it can, or else its beams."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,7 +27,8 @@ class Sighting:
     """`response` has 0 for a dead element, and is None if only beams could be read.
 
     `noise` is the mean variance of its phases. `misfit` is the share of the readings' power that
-    neither it nor noise explains. `real_weights` says that the shifters have two phases only.
+    neither it nor noise explains, and `unsteady` says that a second reading would differ as much.
+    `real_weights` says that the shifters have two phases only.
     """
 
     place: Place
@@ -36,6 +37,7 @@ class Sighting:
     response: Weights | None = None
     noise: float = 0.0
     misfit: float = 0.0
+    unsteady: bool = False
     real_weights: bool = False
 
 
@@ -48,7 +50,6 @@ def sight(link: Link, node: Node, elevation_deg: float, random: np.random.Genera
     require_steering(link, node, readings, random)
     if not 3 <= aperture.size <= _MAX_ELEMENTS or readings.snr < 2 or readings.are_real:
         return _scan(link, node, elevation_deg, random)
-    misfit = 0.0
     for slots in (_SLOTS_PER_ELEMENT * aperture.size, 2 * _SLOTS_PER_ELEMENT * aperture.size + 32):
         if (more := slots - len(readings.rows)) > 0:
             readings = Readings.join([readings, link.read_random(node, more, random)])
@@ -60,9 +61,16 @@ def sight(link: Link, node: Node, elevation_deg: float, random: np.random.Genera
         if error < _MAX_ERROR / 3 and misfit < MAX_MISFIT / 10:
             break
     if error > _MAX_ERROR:
-        return _scan(link, node, elevation_deg, random, misfit)
-    link.aim(node, fit.response)
-    return _from_elements(link, node, fit, elevation_deg, misfit)
+        seen = _scan(link, node, elevation_deg, random)
+    else:
+        link.aim(node, fit.response)
+        seen = _from_elements(link, node, fit, elevation_deg)
+    if misfit <= MAX_MISFIT:
+        return seen
+    # Faulty shifters give the same wrong reading twice. Fading and interference do not.
+    again = link.read(node, evened.rows.conj())
+    changes = np.mean((again.amplitudes - readings.amplitudes) ** 2)
+    return replace(seen, misfit=misfit, unsteady=bool(changes > fit.scatter / 2))
 
 
 def require_linearity(link: Link, seen: Sighting, random: np.random.Generator) -> float:
@@ -102,20 +110,16 @@ def _evened(readings: Readings) -> Readings:
     return readings._replace(rows=readings.rows / drives * drives.max())
 
 
-def _from_elements(
-    link: Link, node: Node, fit: Fit, elevation_deg: float, misfit: float
-) -> Sighting:
+def _from_elements(link: Link, node: Node, fit: Fit, elevation_deg: float) -> Sighting:
     aperture, amplitudes = link.aperture(node), np.abs(fit.response)
     live = (amplitudes > 0.25 * typical_amplitude(amplitudes)) | (not isinstance(aperture, Panel))
     response = fit.response * live
     noise = float(fit.across[live].sum() / np.sum(amplitudes[live] ** 2))
     wave = plane_wave(aperture, response, elevation_deg)
-    return Sighting(link.place(node), True, wave, response, noise, misfit)
+    return Sighting(link.place(node), True, wave, response, noise)
 
 
-def _scan(
-    link: Link, node: Node, elevation_deg: float, random: np.random.Generator, misfit: float = 0.0
-) -> Sighting:
+def _scan(link: Link, node: Node, elevation_deg: float, random: np.random.Generator) -> Sighting:
     """Every narrow beam. `coherence` is how well their powers fit one direction."""
     face, aperture = link.beams[node].face, link.aperture(node)
     book = link.prober.ends[node].codebook.on(face, link.mode(node))
@@ -150,4 +154,4 @@ def _scan(
         azimuths_deg.flat[match], elevations_deg.flat[match], float(matches[match]), chance=chance
     )
     twin = aperture.takes_weights and readings.are_real
-    return Sighting(link.place(node), is_lively(readings), wave, misfit=misfit, real_weights=twin)
+    return Sighting(link.place(node), is_lively(readings), wave, real_weights=twin)
