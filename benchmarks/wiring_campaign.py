@@ -10,7 +10,7 @@ import argparse
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -48,12 +48,12 @@ class Result(NamedTuple):
 
 
 @contextmanager
-def devices(bench: Bench, mends: dict | None = None) -> Iterator[Bench]:
-    """What `hil emulate` and two `hil node` give, on threads. Only the nodes hear of `mends`."""
+def devices(bench: Bench, edit: Callable[[Bench], dict] | None = None) -> Iterator[Bench]:
+    """What `hil emulate` and two `hil node` give, on threads. `edit` changes the file only."""
     stop = threading.Event()
     with ExitStack() as stack:
         rig, wired = stack.enter_context(emulate(bench, Channel(bench, carrier_hz(bench))))
-        wired = load_bench(wired, mends(wired) if callable(mends) else mends)
+        wired = load_bench(wired, edit(wired) if edit else None)
 
         def serve(target, *arguments):
             thread = threading.Thread(target=target, args=(*arguments, stop), daemon=True)

@@ -24,6 +24,7 @@ from hil.training.probes import Beam, Decision, Measurement, Probe
 # Under this SNR, random beams cannot say which faces carry the link.
 _CLEAR_SNR = 5.0
 _MAX_SHORTFALL_DB = 3.0
+_SEARCHES, _AMPLE_SNR_DB = 4, 20.0
 
 
 class AirChecks:
@@ -87,8 +88,6 @@ class AirChecks:
             for node, beam in zip(NODES, (outcome.alice, outcome.bob), strict=True):
                 book = ends[node].codebook.on(beam.face, link.mode(node))
                 link.use_face(node, beam.face, book.codeword(beam.stage, beam.number))
-            if max(snrs.values()) < _CLEAR_SNR and self._read(link).snr_db < 30:
-                return  # in so much noise, a search would only spoil these beams
         else:
             for node, face in lit_faces(snrs, expected).items():
                 link.use_face(node, face, link.random_beams(node, face, 1, self._random)[0])
@@ -97,9 +96,14 @@ class AirChecks:
                     link.use_face(
                         node, face, link.aperture(node).steering(offset_deg, peer.elevation_deg)
                     )
-        link.strengthen(
-            {node: int(np.clip(link.aperture(node).size // 2, 2, 32)) for node in NODES}
-        )
+        steps = {node: int(np.clip(link.aperture(node).size // 2, 2, 32)) for node in NODES}
+        for _ in range(_SEARCHES):
+            beams, before_db = dict(link.beams), self._read(link).snr_db
+            link.strengthen(steps)
+            if (after_db := self._read(link).snr_db) < before_db:  # in noise, a search can do harm
+                link.beams = beams
+            if max(before_db, after_db) > _AMPLE_SNR_DB:
+                return
 
     def _look(self, link: Link) -> Iterator[Finding]:
         """Each end in turn, so that the second has the first's best beam to listen to."""

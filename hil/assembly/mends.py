@@ -65,7 +65,10 @@ def remedy(bench: Bench, fault: Fault) -> str:
     if len(fault.causes) == 1 or fault.causes[0] not in WORDS:
         return advice(mend(bench, fault, fault.causes[0]))
     return "".join(
-        advice(mend(bench, fault, c), f"For {WORDS[c]}") for c in WORDS if c in fault.causes
+        advice(mend(bench, fault, c), f"For {WORDS[c]}")
+        for cause in fault.causes
+        for c in WORDS
+        if c == cause
     )
 
 

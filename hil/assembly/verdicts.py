@@ -92,11 +92,15 @@ class _Verdict:
 
     def _judge(self) -> Finding:
         seen, wave, node = self._seen, self._seen.wave, self._place.node
+        if seen.unsteady:
+            text = "the power is too unsteady to judge by. Look for movement, or an interferer."
+            return self._unknown(text, f"{node}'s shifters and direction")
         if seen.misfit > MAX_MISFIT:
-            return self._unknown(
-                "power follows the beam only in part. Some shifters may be stuck or off the phases "
-                "that [part] gives, or the power is unsteady.",
-                f"{node}'s shifters",
+            raise Fault(
+                "power follows the beam only in part. Some shifters are stuck, or do not take the "
+                "phases asked for: check each board's latch line, [part] and the state table.",
+                self._place,
+                ("stuck",),
             )
         if not seen.follows:
             text = "too weak, or its beams too alike, to show that power follows the beam."
@@ -121,7 +125,7 @@ class _Verdict:
                 raise self._wrong_way(comparison)
             sound = False
         if not sound:
-            return self._unsound(coherence, trusted)
+            return self._unsound(coherence)
         self._comparison = comparison
         self._note_blind_spots(comparison)
         where = "the peer" if comparison else "something"
@@ -196,9 +200,12 @@ class _Verdict:
         if not (peer := self._settings.peer):
             return None
         found = compare(self._end, self._place.mode, self._aim(wave), peer, 0.0, self._pivot_deg)
+        if not self._seen.real_weights or found.agrees:
+            return found
         # Two phases make every beam twice, once each way.
-        twin = self._seen.real_weights and "sign" in found.mistakes
-        return found._replace(agrees=found.agrees or twin)
+        twin = wave._replace(azimuth_deg=-wave.azimuth_deg, elevation_deg=-wave.elevation_deg)
+        other = compare(self._end, self._place.mode, self._aim(twin), peer)
+        return Comparison(other.agrees, found.mistakes | other.mistakes)
 
     def _is_seconded(self) -> bool:
         face, (azimuth_deg, elevation_deg, coherence, *_) = self._other.place.face, self._other.wave
@@ -254,17 +261,19 @@ class _Verdict:
             ("calibration",),
         )
 
-    def _unsound(self, coherence: float, trusted: bool) -> Finding:
+    def _unsound(self, coherence: float) -> Finding:
         node = self._place.node
         if self._settings.array.beams:
             text = "power follows the beam, but not as array.beams says towards the peer."
             return self._unknown(text, f"{node}'s direction")
-        loss = f", which loses {-to_db(coherence):.1f} dB" * (
-            self._seen.response is not None and coherence < _GOOD
-        )
+        if self._seen.response is None:
+            state = "its beams do not show the peer for sure. It may need calibrating"
+        elif coherence > _GOOD:
+            state = "its best beam is not towards the peer. It needs calibrating, or rewiring"
+        else:
+            state = f"its best beam loses {-to_db(coherence):.1f} dB. It needs calibrating"
         finding = self._unknown(
-            f"power follows the beam, but there is no clean beam towards the peer{loss}. It needs "
-            f"calibrating{' again' * trusted}, and until then a wiring mistake could hide.",
+            f"power follows the beam, but {state}. Until then, a wiring mistake could hide.",
             f"{node}'s direction and wiring",
         )
         return structs.replace(finding, causes=("calibration",))

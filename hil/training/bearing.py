@@ -62,20 +62,25 @@ def compare(
     seen = float(wrap_deg(found.azimuth_deg - face_azimuth_deg(found.face))), found.elevation_deg
     offsets_deg = {f: float(wrap_deg(peer.azimuth_deg - face_azimuth_deg(f))) for f in end.faces}
 
-    def is_near(azimuth_deg: float, elevation_deg: float) -> bool:
-        return _alike(aperture, seen, (azimuth_deg, elevation_deg), _TOLERANCE_DEG + slack_deg)
+    def likeness(*angles_deg: float) -> float:
+        return _likeness(aperture, seen, (angles_deg[0], angles_deg[1]), _TOLERANCE_DEG + slack_deg)
 
     own_deg = offsets_deg.pop(found.face)
-    images = (
-        _images(aperture, (own_deg, peer.elevation_deg), pivot_deg)
-        if abs(own_deg) < _REACH_DEG
-        else ()
-    )
-    mistakes = {mistake: found.face for mistake, *image in images if is_near(*image)}
+    images = _images(aperture, (own_deg, peer.elevation_deg), pivot_deg)
+    fits: list[tuple[Mistake, int, float]] = [
+        (mistake, found.face, likeness(*image))
+        for mistake, *image in (images if abs(own_deg) < _REACH_DEG else ())
+    ]
     for face, offset_deg in offsets_deg.items():
-        if abs(offset_deg) < _REACH_DEG and is_near(offset_deg, peer.elevation_deg):
-            mistakes["face order"] = face
-    return Comparison(is_near(own_deg, peer.elevation_deg), mistakes)
+        if abs(offset_deg) < _REACH_DEG:
+            fits.append(("face order", face, likeness(offset_deg, peer.elevation_deg)))
+    own = likeness(own_deg, peer.elevation_deg)
+    # A small face has a wide beam, but still tells a close fit from a loose one.
+    limit = max(_HALF_POWER, 3 * max([own, *(fit[2] for fit in fits)]) - 2.15)
+    fits.sort(key=lambda fit: -round(20 * fit[2]))
+    return Comparison(
+        own > _HALF_POWER, {mistake: face for mistake, face, fit in fits if fit > limit}
+    )
 
 
 def contradiction(node: Node, end: End, beam: Beam, peer: Direction | None) -> str:
@@ -134,9 +139,10 @@ def _images(
             )
 
 
-def _alike(aperture: Aperture, one: Angles, other: Angles, within_deg: float) -> bool:
+def _likeness(aperture: Aperture, one: Angles, other: Angles, within_deg: float) -> float:
+    """The share of a beam for one direction that the other gets, or 1 if they are near."""
     if unit_vectors(*one) @ unit_vectors(*other) >= math.cos(math.radians(within_deg)):
-        return True
+        return 1.0
     a, b = aperture.responses(*one), aperture.responses(*other)
-    overlap = abs(np.vdot(a, b)) ** 2
-    return abs(other[0]) < 90 and overlap > _HALF_POWER * (np.vdot(a, a) * np.vdot(b, b)).real
+    norms = float((np.vdot(a, a) * np.vdot(b, b)).real)
+    return float(abs(np.vdot(a, b))) ** 2 / norms if norms and abs(other[0]) < 90 else 0.0

@@ -1,6 +1,7 @@
 """Calibration files, as a bench loads them."""
 
 import json
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from unittest.mock import create_autospec
 
@@ -10,9 +11,11 @@ import pytest
 from hil.array.interface import Capabilities, PhasedArray
 from hil.bench.load import load_bench
 from hil.calibration.apply import load_calibration
+from hil.calibration.files import read_calibration
 from hil.errors import HilWarning, InputError
 
-pytestmark = pytest.mark.filterwarnings("error::hil.errors.HilWarning")
+# The samples are never edited, so they grow old.
+pytestmark = pytest.mark.filterwarnings("error::hil.errors.HilWarning", "ignore:.*days old")
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 ELEMENTS, STATES = SAMPLES / "calibration-elements-1.json", SAMPLES / "calibration-states-1.json"
@@ -107,3 +110,26 @@ def test_a_nodes_own_table_settles_which_of_two_serves():
 def test_a_damaged_file_is_refused(changes):
     with pytest.raises(InputError, match=r"edited\.json is not a valid calibration file"):
         load(edited(**changes))
+
+
+def test_new_radio_firmware_alone_does_not_void_a_calibration():
+    file = json.loads(ELEMENTS.read_text())
+    file["arrays"]["alice"]["devices"]["radio 1"] += ", v0.32"  # as earlier releases wrote it
+    Path("old.json").write_text(json.dumps(file))
+    for path in (ELEMENTS, "old.json"):
+        array = bare_array(DEVICES | {"radio firmware 1": "v0.38"})
+        assert load(path).correct(array) is not array
+        with pytest.raises(InputError, match="its radio 1"):
+            load(path).correct(bare_array(DEVICES | {"radio 1": "PlutoSDR, 2055"}))
+
+
+def test_an_old_calibration_warns():
+    date = (datetime.now(UTC) - timedelta(days=400)).isoformat()
+    with pytest.warns(HilWarning, match=r"is \d{3,} days old"):
+        load(edited(date=date))
+
+
+def test_a_sample_with_a_note_and_angles_opens():
+    file = read_calibration(SAMPLES / "calibration-elements-1-angles.json")
+    assert (file.note, file.faces[0].untested_axes) == ("after the new cables", [])
+    assert "azimuth" in read_calibration(ELEMENTS).faces[0].untested_axes

@@ -231,3 +231,94 @@ def test_a_reflection_is_noticed():
 def test_1_bit_shifters_are_refused():
     with pytest.raises(InputError, match="1-bit"):
         Lab({"phase_bits": 1}).calibrate()
+
+
+def miswire(lab, change):
+    """Alice's shifters get other weights than she reports."""
+    array = lab.arrays["alice"]
+    obey = array.transmit
+
+    def disobey(beams):
+        obey({face: change(weights) for face, weights in beams.items()})
+        return {face: array.realise(weights).weights for face, weights in beams.items()}
+
+    array.transmit = disobey
+
+
+def alice_sending(place):
+    return place == ("alice", 1, "tx")
+
+
+@pytest.mark.parametrize("method", ["random", "rev"])
+@pytest.mark.parametrize("seed", range(4))
+def test_stuck_shifters_are_refused(method, seed):
+    lab = Lab(seed=seed, snr_db=30)
+    miswire(lab, np.ones_like)
+    with pytest.raises(NoLinkError, match="the shifters are stuck"):
+        lab.calibrate(alice_sending, method=method)
+
+
+def test_a_mostly_dead_face_is_refused():
+    lab = Lab(snr_db=30)
+    lab.errors["alice", "tx"][0, :3] = 0
+    with pytest.raises(NoLinkError, match="12 of its 16 elements are dead"):
+        lab.calibrate(alice_sending)
+
+
+def test_a_face_that_needs_no_correction_passes():
+    [face] = Lab(phase_error_deg=0, gain_error_db=0).calibrate(alice_sending, angles=2)
+    assert face.quality.gain_after_db == pytest.approx(face.quality.gain_before_db, abs=0.5)
+    assert (len(face.azimuths_deg), face.untested_axes) == (2, ["elevation"])
+
+
+@pytest.mark.parametrize("change", [np.fliplr, np.conj])
+def test_a_mirror_passes_one_angle_and_not_two(change):
+    lab = Lab()
+    miswire(lab, change)
+    assert lab.calibrate(alice_sending)[0].untested_axes == ["azimuth", "elevation"]
+    with pytest.raises(NoLinkError, match="its beam goes the wrong way"):
+        lab.calibrate(alice_sending, angles=2)
+
+
+@pytest.mark.parametrize("other", [1, 4, 7])
+def test_any_two_columns_of_one_row_in_64_are_told_apart(other):
+    lab, order = Lab({"ny": 8, "nz": 8}, bob={"ny": 4, "nz": 4}, snr_db=25), np.arange(64)
+    order[[8, 8 + other]] = 8 + other, 8
+    miswire(lab, lambda weights: weights.ravel()[order].reshape(8, 8))
+    with pytest.raises(
+        NoLinkError, match=f"row 2 column 1 and row 2 column {other + 1} are swapped"
+    ):
+        lab.calibrate(alice_sending, angles=2)
+
+
+def test_several_angles_find_every_channel_of_a_shuffled_line():
+    lab, order = Lab({"ny": 8, "nz": 1}, snr_db=30), np.random.default_rng(3).permutation(8)
+    miswire(lab, lambda weights: weights[:, order])
+    with pytest.raises(NoLinkError) as refusal:
+        lab.calibrate(alice_sending, angles=5)
+    assert order[refusal.value.places].tolist() == list(range(8))
+
+
+def test_a_table_that_is_a_little_off_passes_and_one_that_sticks_does_not():
+    lab = Lab()
+    lab.table.turn = lambda node, angle_deg: lab.table.channel.turn(node, angle_deg + next(slips))
+    slips = iter([0, 0, 2, 0])
+    assert len(lab.calibrate(alice_sending, angles=2)[0].azimuths_deg) == 2
+    lab = Lab(los={"alice": {}, "bob": {}})
+    lab.table.turn = lambda *_: None
+    with pytest.raises(NoLinkError, match="Check that the node did turn"):
+        lab.calibrate(alice_sending, angles=2)
+
+
+@pytest.mark.parametrize("echo", [{"azimuth_deg": 28}, {"elevation_deg": -22}])
+def test_a_reflection_10_db_down_is_counted_and_several_angles_lessen_it(echo):
+    room = {
+        "los": {"alice": {}, "bob": {}},
+        "second_path": {"weaker_db": 10, "alice": echo, "bob": echo},
+    }
+    for angles, within_deg in ((1, 1.5), (3, 1.0)):
+        lab = Lab({"ny": 8, "nz": 8}, **room)
+        with pytest.warns(HilWarning, match="the room reflects"):
+            faces = lab.calibrate(lambda p: (p.node == "alice") == (p.mode == "tx"), angles=angles)
+        for face in faces:
+            assert lab.miss(face)[0] < min(2 * face.quality.residual_deg, within_deg)

@@ -9,9 +9,14 @@ import numpy as np
 import pytest
 from command import hil
 from needs_libiio import require_libiio
+from wiring_campaign import devices
 
 from hil.array.element_errors import COLUMNS
+from hil.array.scene import VirtualTable
 from hil.assembly.calibrate import calibrate
+from hil.assembly.cut import measure_responses
+from hil.bench.load import load_bench
+from hil.errors import InputError, NoLinkError
 from hil.files.tables import csv_text
 from hil.plots.calibration import calibration_figures
 from hil.records.reader import open_run
@@ -177,6 +182,10 @@ def test_a_horn_serves_as_the_peer():
         (("--bob-peer", "north"), "AZIMUTH,ELEVATION"),
         (("--bob-peer", "0,nan"), "elevation_deg"),
         (("--face", "3"), "no face 3"),
+        (("--angles", "0"), "Give 1 to 9"),
+        (("--angles", "3", "--in-place"), "Give one"),
+        (("--step-deg", "2"), "Add --cut"),
+        (("--cut",), "responses.csv"),
         (("--slots-per-element", "2"), "Give 5 to 256"),
         (("--backend", "hardware"), "needs alice.peer"),
         (("--set", "array.ny=1"), "two elements"),
@@ -224,3 +233,114 @@ def test_an_array_of_measured_varactors_calibrates_and_trains(shared_data):
     assert run(*varactor).status == 0
     assert_matches_planted()
     assert pair(*varactor, *USE_IT) == pair("--set", "sim.element_errors=")
+
+
+@pytest.mark.parametrize("seed", [9, 10])
+def test_no_signal_through_the_drivers_is_refused_as_that(seed):
+    require_libiio()
+    keys = ("sim.blocked=true", "array.ny=8", "array.nz=1", "array.faces=1", f"sim.seed={seed}")
+    options = [word for key in keys for word in ("--set", key)]
+    ran = hil(
+        "calibrate",
+        "--backend",
+        "emulated",
+        "--node",
+        "bob",
+        "--mode",
+        "rx",
+        "--out",
+        "c.json",
+        *options,
+    )
+    assert (ran.status, "No signal" in ran.err, list(Path().glob("c.json*"))) == (3, True, [])
+
+
+def test_the_file_keeps_the_note_and_says_what_was_skipped():
+    plant(faces=1)
+    assert "Not tested: azimuth" not in run("--node", "alice", "--note", "first").out
+    run("--node", "bob", "--angles", "1", "--note", "second")
+    text = hil("calibration", "show", "cal.json").out
+    assert "first\nsecond" in text
+    assert "second angle was skipped" in text
+
+
+def test_a_lab_that_cannot_turn_calibrates_in_place(monkeypatch):
+    plant(faces=1)
+    monkeypatch.setattr(VirtualTable, "turn", lambda *_: pytest.fail("a node was turned"))
+    assert run("--in-place").status == 0
+    assert_matches_planted()
+
+
+def test_the_wiring_map_that_is_written_mends_swapped_cables():
+    require_libiio()
+    tables = {
+        "alice": {"array": {"ny": 1, "nz": 1, "faces": 1}},
+        "bob": {"array": {"ny": 4, "nz": 2, "faces": 1}},
+        "sim": {"snr_db": 35, "phase_error_deg": 360},
+    }
+    bench = load_bench(tables, {"sim.mistakes.bob.wiring.swapped_elements": [[1, 1, 1, 2, 3]]})
+    with (
+        devices(bench) as file,
+        pytest.raises(NoLinkError, match="row 1 column 1 and row 2 column 3"),
+    ):
+        calibrate(file, "cal.json", modes=["rx"])
+    assert not Path("cal.json").exists()
+    with devices(bench, lambda _: {"bob.wiring.map_file": "cal-wiring.csv"}) as file:
+        assert calibrate(file, "cal.json", modes=["rx"], angles=3).faces[0].quality.residual_deg < 2
+
+
+def test_fixed_beams_serve_as_the_peer_and_are_not_calibrated():
+    fan = {"count": 8, "from_deg": -40, "to_deg": 40, "width_deg": 12}
+    tables = {"alice": {"array": {"beams": fan}}, "bob": {"array": {"ny": 4, "nz": 2, "faces": 1}}}
+    tables["sim"] = {"los": {"alice": {}, "bob": {}}}
+    assert {face.node for face in calibrate(tables, "cal.json").faces} == {"bob"}
+    with pytest.raises(InputError, match="alice has fixed beams"):
+        calibrate(tables, "cal.json", nodes=["alice"])
+
+
+def test_a_cut_gives_the_responses_that_path_lengths_do():
+    plant(nz=1, faces=1)
+    ran = hil(
+        "calibrate",
+        "bench.toml",
+        "--cut",
+        "--node",
+        "bob",
+        "--step-deg",
+        15,
+        "--out",
+        "bob.csv",
+        "--json",
+    )
+    assert hil("report", ran.json["run"]).status == 0
+    bench = load_bench("bench.toml", {"bob.array.responses": "bob.csv"})
+    for mode in ("tx", "rx"):
+        errors = np.array([*by_face(Path("planted.csv").read_text())["bob", "1", mode].values()])
+        for azimuth_deg in (-30, 7, 40):
+            nearer = 0.5 * np.arange(4) * np.sin(np.radians(azimuth_deg)) * np.cos(np.radians(25))
+            true = errors * np.exp(2j * np.pi * nearer)
+            found = bench.aperture("bob", 1, mode).responses(azimuth_deg, -25)
+            assert abs(np.vdot(true, found)) / np.linalg.norm(true) / np.linalg.norm(found) > 0.995
+
+
+def test_the_talon_is_measured_over_the_air_as_well_as_its_table_says(shared_data):
+    table = str(shared_data / "talon" / "array_factor_planar.csv")
+    tables = {
+        "alice": {"array": {"ny": 1, "nz": 1, "faces": 1}},
+        "bob": {"array": {"ny": 8, "nz": 4, "faces": 1}},
+        "sim": {"snr_db": 30, "responses": {"bob": table}, "los": {"alice": {}, "bob": {}}},
+    }
+    measure_responses(tables, "talon.csv", modes=["rx"])
+    truth, measured = (
+        load_bench(None, {"bob.array.responses": path}).aperture("bob")
+        for path in (table, "talon.csv")
+    )
+    losses_db = [
+        10
+        * np.log10(
+            truth.gain(truth.steering(a, 0), a, 0)
+            / truth.gain(measured.steering(a, 0).reshape(truth.shape), a, 0)
+        )
+        for a in np.arange(-44.0, 45.0)
+    ]
+    assert np.mean(losses_db) < 0.3
