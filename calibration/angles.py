@@ -28,6 +28,7 @@ _TURN_ERRORS_DEG = np.linspace(-4, 4, 161)
 _MAX_LOSS_DB = 3.0
 # Elements' own patterns differ, so phases within about 16 degrees rms prove no mistake.
 _PATTERN_MISFIT = 0.04
+_MAX_STRAYS = 0.15
 
 
 def angles_deg(panel: Panel, elevation_deg: float, count: int) -> list[float]:
@@ -150,7 +151,9 @@ def _locate(changes: Weights, steps: Floats, variances: Floats, panel: Panel) ->
             phases = np.exp(1j * np.angle(np.sum(changes * models[:, found], axis=1)))
         cost = misfits[everyone, found][sound].sum() + _PATTERN_MISFIT / 2 * moves.sum()
         if cost < best_cost:
-            best_cost, best = cost, found
+            # Elements that are on no grid would each fit some column a little.
+            on_grid = np.mean((misfits[everyone, found] > limits)[sound]) < _MAX_STRAYS
+            best_cost, best = cost, found if on_grid else columns
     return best
 
 
@@ -181,6 +184,11 @@ def _require_places(
     if not wrong[np.arange(panel.size), places].any():
         text = f"Its cables or boards are swapped: {name_swaps(places, panel.ny)}."
         text += " The columns were measured, and the rows inferred." * (panel.nz > 1)
+        if np.sum(found != columns) > 2:
+            text += (
+                " So many moves are surer with --angles 5 or more. If the elements are on no "
+                "grid, measure them with --cut instead."
+            )
         raise Fault(text, place, ("swapped cables", "swapped boards"), places=places)
     if np.mean(found != columns) < 0.25:
         odd = (

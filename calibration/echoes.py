@@ -160,7 +160,8 @@ def _fit_ratio(
         key=lambda found: found.cost,
     )
     scatter = 2 * best.cost / (len(best.fun) - len(limits) - 4) + 1e-300
-    normal = best.jac.T @ best.jac + 1e-12 * np.eye(len(limits))
+    jacobian = np.asarray(best.jac, np.float64)
+    normal = jacobian.T @ jacobian + 1e-12 * np.eye(len(limits))
     variance = scatter * np.trace(np.linalg.inv(normal)[:2, :2])
     rival = np.exp((best.cost - other.cost) / scatter / 2) * np.sum(
         other.x[:2] ** 2 + best.x[:2] ** 2

@@ -24,7 +24,7 @@ _BEAM_SLOTS, _OTHER_SLOTS = 4, 10
 
 @dataclass(frozen=True, eq=False)
 class Sighting:
-    """`response` has 0 for a dead element, and is None if only beams could be read.
+    """`response` has 0 for a weak or dead element, and is None if only beams could be read.
 
     `noise` is the mean variance of its phases. `misfit` is the share of the readings' power that
     neither it nor noise explains, and `unsteady` says that a second reading would differ as much.
@@ -36,6 +36,7 @@ class Sighting:
     wave: Wave
     response: Weights | None = None
     noise: float = 0.0
+    dead: int = 0
     misfit: float = 0.0
     unsteady: bool = False
     real_weights: bool = False
@@ -116,7 +117,8 @@ def _from_elements(link: Link, node: Node, fit: Fit, elevation_deg: float) -> Si
     response = fit.response * live
     noise = float(fit.across[live].sum() / np.sum(amplitudes[live] ** 2))
     wave = plane_wave(aperture, response, elevation_deg)
-    return Sighting(link.place(node), True, wave, response, noise)
+    dead = int(np.sum(amplitudes < 0.1 * typical_amplitude(amplitudes)))
+    return Sighting(link.place(node), True, wave, response, noise, dead)
 
 
 def _scan(link: Link, node: Node, elevation_deg: float, random: np.random.Generator) -> Sighting:

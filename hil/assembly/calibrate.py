@@ -10,6 +10,7 @@ import msgspec
 
 from hil.array.interface import MODES, NODES, Mode, Node
 from hil.assembly.carrier import carrier_hz
+from hil.assembly.grid_checks import require_rows
 from hil.assembly.mends import mending
 from hil.assembly.session import Session, open_session, require_peers
 from hil.assembly.terms import agreed_terms
@@ -104,6 +105,7 @@ def calibrate(
             for face in done:
                 run.add_entry(face)
             for face in calibrate_faces(session.prober, positioner, plan):
+                require_rows(bench, session.prober.ends[face.node], face)
                 store.add(face)
                 run.add_entry(face)
                 done.append(face)

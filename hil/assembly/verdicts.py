@@ -2,34 +2,31 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import combinations
 
 import numpy as np
 from msgspec import structs
 
 from hil.array.interface import Node
-from hil.assembly.carrier import carrier_hz
 from hil.assembly.findings import Finding
-from hil.assembly.mends import boards_of, line
+from hil.assembly.grid_checks import SURE_ALONE, board_swaps, require_far_field, swaps
+from hil.assembly.mends import line
 from hil.beams.geometry import Panel, face_azimuth_deg, to_db, wrap_deg
 from hil.bench.schema import Bench
 from hil.bench.sim_schema import Direction
 from hil.calibration import wavefront
-from hil.calibration.angles import name_swaps
 from hil.calibration.faults import Cause, Fault
 from hil.calibration.files import ElementFile, read_calibration
 from hil.calibration.sighting import MAX_MISFIT, Sighting
-from hil.calibration.wavefront import Places, Wave
+from hil.calibration.wavefront import Wave
 from hil.records.faces import FaceErrors, Place
 from hil.training.bearing import WORDS, Comparison, angles, compare
 from hil.training.probes import Aim, End
 
-_LIGHT_M_PER_S = 299_792_458.0
 # Of the possible gain: a loss of 0.5 dB, and of 2 dB.
 _GOOD, _POOR = 0.89, 0.63
 # Chances of random phases being this coherent. Few of those would also land on a mirror image.
-# Without the other mode's word for it, far more is asked.
-_SURE, _SURE_OF_IMAGE, _SURE_ALONE = 2e-4, 2e-3, 1e-6
+# Both modes must agree, too.
+_SURE, _SURE_OF_IMAGE = 2e-4, 2e-3
 
 
 def judge_node(
@@ -121,7 +118,7 @@ class _Verdict:
         comparison = self._compare(wave) if placed else None
         if comparison and not comparison.agrees:
             limit = _SURE_OF_IMAGE if comparison.mistakes else _SURE
-            if chance < (limit if self._is_seconded() else _SURE_ALONE) and self._in_reach():
+            if chance < (limit if self._is_seconded() else SURE_ALONE) and self._in_reach():
                 raise self._wrong_way(comparison)
             sound = False
         if not sound:
@@ -136,61 +133,25 @@ class _Verdict:
         """Raise Fault for dead elements, a swap or the near field. Say if the room echoes."""
         response, wave = self._seen.response, self._seen.wave
         assert response is not None
-        if (dead := int(np.sum(response == 0))) > panel.size / 2:
+        if (dead := self._seen.dead) > panel.size / 2:
             text = f"{dead} of its {panel.size} elements are dead or stuck. Check their supply."
             raise Fault(text, self._place, ("stuck",))
         if dead > (len(self._known.dead + self._known.weak) if self._known else 0):
-            text = f"{dead} element(s) give little or nothing. `hil calibrate` names them."
+            text = "some give little or nothing. `hil calibrate` names them."
             self.notes.append(Finding(f"{self._place.node}'s elements", "note", text))
         towards = [wave[:2]]
         if peer := self._settings.peer:
             towards.append(
                 (peer.azimuth_deg - face_azimuth_deg(self._place.face), peer.elevation_deg)
             )
-        pivot = panel.responses(*self._pivot_deg)
-        wanted = [panel.responses(*each) / pivot for each in towards]
-        pairs = [swap for each in wanted for swap in wavefront.likely_swaps(response / pivot, each)]
-        kinds: list[tuple[Cause, list[Places], int]] = [
-            ("swapped boards", boards := self._board_swaps(), len(boards)),
-            ("swapped cables", pairs, panel.size * (panel.size - 1) // 2),
-        ]
-        for cause, candidates, tried in kinds:
-            for better, places in wavefront.unswapped(
-                panel, response, wave, candidates, tried, pivot
-            ):
-                if (found := self._compare(better)) is None or found.agrees:
-                    what = "two boards" if cause == "swapped boards" else "two cables"
-                    text = f"{what} are swapped: {name_swaps(places, panel.ny)}."
-                    raise Fault(text, self._place, (cause,), places=places)
-        distance, far = (
-            wavefront.distance_wavelengths(panel, response, wave),
-            wavefront.far_field_wavelengths(panel),
-        )
-        if distance and distance < 0.9 * far:
-            metres = _LIGHT_M_PER_S / carrier_hz(self._bench)
-            raise Fault(
-                f"the wavefront is curved, so the peer is in the near field, about "
-                f"{distance * metres:.2g} m away. Move the nodes at least "
-                f"{far * metres:.2g} m apart.",
-                self._place,
-                ("near field",),
-            )
+        for better, fault in swaps(
+            self._bench, self._place, response, wave, towards, self._pivot_deg
+        ):
+            if (found := self._compare(better)) is None or found.agrees:
+                raise fault
+        require_far_field(self._bench, self._place, response, wave)
         rough = wave.misfit > (4 * self._seen.noise + 0.01) * wave.freedom
         return rough and wave.freedom > 8 and wavefront.echo_share(panel, response, wave) > 0.75
-
-    def _board_swaps(self) -> list[Places]:
-        """Where the elements would be if two of this face's boards changed places."""
-        cables = boards_of(self._settings, self._place.node)
-        if cables is None:
-            return []
-        board, channel = cables[self._settings.wiring.cabled_face(self._place.face) - 1].T
-        order = np.argsort(channel)
-        swaps = []
-        for one, other in combinations((order[board[order] == n] for n in np.unique(board)), 2):
-            if len(one) == len(other):
-                swaps.append(places := np.arange(len(board)))
-                places[one], places[other] = other, one
-        return swaps
 
     def _aim(self, wave: Wave) -> Aim:
         face = self._place.face
@@ -245,7 +206,11 @@ class _Verdict:
             text += (
                 " No mirror gives that. It may be a reflection, or a slope that needs calibrating."
             )
-        if "upside down" in causes and self._aperture.shape[0] == 2 and self._board_swaps():
+        if (
+            "upside down" in causes
+            and self._aperture.shape[0] == 2
+            and board_swaps(self._bench, self._place)
+        ):
             text += " Two boards being swapped would do the same."
             causes.append("swapped boards")
         text += f" If it is `peer` that is wrong, the line is `{line(f'{node}.peer', found)}`."

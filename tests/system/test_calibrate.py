@@ -330,6 +330,8 @@ def test_the_talon_is_measured_over_the_air_as_well_as_its_table_says(shared_dat
         "bob": {"array": {"ny": 8, "nz": 4, "faces": 1}},
         "sim": {"snr_db": 30, "responses": {"bob": table}, "los": {"alice": {}, "bob": {}}},
     }
+    with pytest.raises(NoLinkError, match="on no grid, measure them with --cut"):
+        calibrate(tables, "cal.json")
     measure_responses(tables, "talon.csv", modes=["rx"])
     truth, measured = (
         load_bench(None, {"bob.array.responses": path}).aperture("bob")

@@ -14,7 +14,7 @@ from hil.assembly.doctor import examine
 from hil.assembly.findings import conclusion
 from hil.bench.load import bench_tables, load_bench
 from hil.cli.options import parse_overrides
-from hil.errors import InputError
+from hil.errors import InputError, NoLinkError
 from hil.sim_backend.array import SimulatedArray
 
 pytestmark = pytest.mark.filterwarnings("ignore::hil.errors.HilWarning")
@@ -211,6 +211,12 @@ def test_mirrored_rows_hide_in_a_calibration_until_the_peer_is_raised(monkeypatc
     planted["calibration.files"] = ["cal.json"]
     assert "not checked for wiring mirrored top to bottom" in said(bench(planted, at=(20, -15)))[0]
     assert failures(bench(planted, at=(20, 15)))[0].causes == ("upside down",)
+
+
+def test_mirrored_rows_with_small_errors_are_refused_a_calibration(monkeypatch):
+    tamper(monkeypatch, lambda w, _: w[::-1])
+    with pytest.raises(NoLinkError, match="rows are mirrored"):
+        calibrate(bench({"sim.phase_error_deg": 10}, nz=4), "cal.json")
 
 
 def test_a_calibration_that_no_longer_fits_is_a_fault():
