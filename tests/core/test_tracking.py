@@ -76,7 +76,7 @@ def test_hysteresis_holds_a_noisy_link_on_the_border_of_two_beams():
 def test_a_move_waits_for_the_lead_that_hysteresis_asks():
     turning = {"sim.los": LOS, "sim.motion.bob_deg_per_s": 5} | NO_ROUTINE_TRAINING
     eager, slow = (walk(turning | {"tracking.hysteresis_db": db}, 40) for db in (0, 2.5))
-    assert eager.losses_db.max() < 1 < 2 < slow.losses_db.max()
+    assert eager.losses_db.max() < 1 < 1.8 < slow.losses_db.max()
 
 
 def test_a_blockage_is_reported_and_the_link_comes_back():

@@ -12,12 +12,13 @@ from hil.training.adaptive.pursuit import Sighting
 from hil.training.adaptive.sounder import Sounder, stacked
 
 # The values that each part of a regime may take, over their prior chances.
-SCATTERS = np.array([(0.01, 0.06, 0.15, 0.32, 0.7), (0.6, 0.15, 0.1, 0.1, 0.05)])
+SCATTERS = np.array([(0.01, 0.07, 0.17, 0.33, 0.6, 1.2), (0.6, 0.12, 0.09, 0.09, 0.05, 0.05)])
 _ECHOES = np.array([(0.02, 0.07, 0.18, 0.4), (0.5, 0.2, 0.2, 0.1)])
 _ERRORS = np.array([(0.07, 0.2, 0.5, 1.3, 4.0), (0.5, 0.25, 0.15, 0.06, 0.04)])
 # How much of its reach another face has. The elements' own pattern is not known.
 _LEAKS = np.array([(0, 0.12, 0.4, 0.9), (0.4, 0.15, 0.2, 0.25)])
-_STRAY_NATS = 6
+_STRAY_NATS, _BLUR = 6, 0.5
+_CLEAN = Regime(0.08, 0.08, 0.3)
 # A path with under this share of the strongest one's power is forgotten.
 _FAINT = 0.01
 _GRID = Regime(*(axis[..., None] for axis in np.ix_(SCATTERS[0], _ECHOES[0], _ERRORS[0])))
@@ -47,7 +48,7 @@ class View(NamedTuple):
                 responses, rms = sky.responses(*directions_deg.T)
                 drawn = sky.gains(responses)
                 gains[node.on(face)] = drawn[0]
-                variances[node.on(face)] = np.median((drawn[1:] - drawn[0]) ** 2, axis=0) * 2.2
+                variances[node.on(face)] = np.mean((drawn[1:] - drawn[0]) ** 2, axis=0)
                 reach[face] = rms[0] * (
                     1 if sky.aperture.includes_element_pattern else max(ahead, 0.15)
                 )
@@ -107,7 +108,8 @@ class Fit:
     def is_clean(self) -> bool:
         """Whether one path on each pair of faces explains the readings as the patterns say."""
         faces = {(a.sighting.face, b.sighting.face) for a, b in self.paths}
-        return len(faces) == len(self.paths) and self.regime.echo < 0.08 and self.regime.error < 0.3
+        limits = all(part < limit for part, limit in zip(self.regime, _CLEAN, strict=True))
+        return limits and len(faces) == len(self.paths)
 
     def reaches(self, faces: tuple[int, int]) -> bool:
         """Whether any path may be heard on this pair of faces."""
@@ -130,7 +132,7 @@ class Fit:
         known = whole = 1.0
         for node, view, beams in zip(self.nodes, path, (alice, bob), strict=True):
             gains, sky = view.gains[beams], node.skies[view.sighting.face]
-            misfit = sky.misfit(gains, node.tops[beams], regime) + 2 * view.variances[beams]
+            misfit = sky.misfit(gains, node.tops[beams], regime) + 3 * view.variances[beams]
             known, whole = known * gains**2, whole * (gains**2 + misfit)
         return known, whole
 
@@ -153,6 +155,7 @@ class Fit:
         nats = np.log(density(levels, moments(levels, *field, self.regime.scatter)) + levels.stray)
         nats = nats @ (faces[:, None] == np.arange(len(most)))
         chances = _LEAKS[1][:, None] * np.exp(nats - nats.max(axis=0))
+        chances *= chances > 0.01 * chances.sum(axis=0)  # else it would drown a quiet face
         share, square = (_LEAKS[0] ** n @ chances / chances.sum(axis=0) for n in (1, 2))
         mean, variance = share * most, np.maximum(square - share**2, 0) * most**2
         mean[own], variance[own] = strength, 0
@@ -179,9 +182,9 @@ class Fit:
         chances = np.exp(nats - nats.max())
         chances /= chances.sum()
         self.scatters: Floats = chances.sum(axis=(1, 2))
-        self.regime = Regime(
-            *(float(np.exp(np.sum(chances * np.log(part[..., 0])))) for part in _GRID)
-        )
+        scatter, echo, error = (float(np.exp(np.sum(chances * np.log(p[..., 0])))) for p in _GRID)
+        # Scatter blurs the directions more than the pursuit's filter allows for.
+        self.regime = Regime(scatter, max(echo, _BLUR * scatter), error)
 
 
 def _robust_mean(values: Floats, weights: Floats) -> float:

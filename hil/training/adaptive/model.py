@@ -79,12 +79,11 @@ def moments(level: Level, signal: Real, misfit: Real, scatter: Real = 0.0) -> Mo
     The power's first two moments are exact, and its root is taken as normal.
     """
     steady = signal + misfit
-    fading = scatter**2 * steady
-    power = steady + fading + level.floor
+    power = steady + level.floor
     quarter = 0.25 / power
     lasting = (misfit * (signal + steady) + level.floor_error) * quarter
-    passing = fading * (2 * steady + fading) + 2 * (steady + fading) * level.noise
-    passing = (passing + level.flicker) * quarter
+    fading = 1 - 1 / (1 + scatter**2) ** 2  # Rice's, for K = 1 / scatter ** 2
+    passing = (steady * (fading * steady + 2 * level.noise) + level.flicker) * quarter
     return Moments(np.sqrt(power - lasting - passing), lasting, passing)
 
 

@@ -57,10 +57,10 @@ class Sky:
             (s, n + 1) for s, stage in enumerate(codebook.stages) for n in range(len(stage))
         ]
         self.first_narrow = len(self.beams) - len(codebook.stages[-1])
-        self.weights = _applied(codebook, tapers or not self.aperture.takes_weights)
-        self.scales = np.ones(len(self.beams))
+        self._multipliers = _multipliers(codebook, tapers or not self.aperture.takes_weights)
+        self._scales = np.ones(len(self.beams))
         if loses_drive and self.aperture.takes_weights:
-            self.scales /= np.abs(self.weights).max(axis=1) * np.sqrt(self.aperture.size)
+            self._scales /= np.abs(self._multipliers).max(axis=1) * np.sqrt(self.aperture.size)
         self.widths_deg = self._widths_deg(codebook)
         self.cells, self.tops = self._survey()
         known = self.aperture.takes_weights or self.aperture.size == 1
@@ -75,7 +75,11 @@ class Sky:
 
     def gains(self, responses: Weights, beams: slice | int = slice(None)) -> Floats:
         """Of shape (directions, beams)."""
-        return np.asarray(np.abs(responses.conj() @ self.weights[beams].T) * self.scales[beams])
+        return np.asarray(np.abs(responses @ self._multipliers[beams].T) * self._scales[beams])
+
+    def applied(self, beam: int) -> Weights:
+        codeword = self._multipliers[beam].conj() * self._scales[beam]
+        return np.asarray(codeword.reshape(self.aperture.shape))
 
     def misfit(self, gains: Real, tops: Real, regime: Regime, unit: Real = 1.0) -> Floats:
         """The power of the field that the pattern misses, for beams that peak at `tops`."""
@@ -157,7 +161,7 @@ class Lattice:
         self.directions_deg = np.stack(np.broadcast_arrays(*self._axes), axis=-1).reshape(-1, 2)
         low, high = np.transpose(sky.aperture.range_deg)
         inside = (self.directions_deg >= low) & (self.directions_deg <= high)
-        prior = np.where(inside.all(axis=1), 1, _MARGIN_PRIOR)
+        prior = np.where(inside, 1, _MARGIN_PRIOR).prod(axis=1)
         self._responses = None
         if len(prior) * sky.aperture.size <= _STORED_RESPONSES:
             self._responses, rms = sky.responses(*self.directions_deg.T)
@@ -168,12 +172,16 @@ class Lattice:
         self.prior = prior / prior.sum()
         self.pattern = lru_cache(max(2**22 // len(prior), 16))(self._pattern)
 
+    def responses(self, points: Indices) -> Weights:
+        if self._responses is None:
+            return self._sky.responses(*self.directions_deg[points].T)[0]
+        return self._responses[points]
+
     def _pattern(self, beam: int) -> tuple[Floats, Floats]:
         """A beam's gain at each point, and the misfit of taking a point for its surroundings."""
         sky = self._sky
         if self._responses is None:
-            codeword = sky.weights[beam].reshape(sky.aperture.shape) * sky.scales[beam]
-            gains = np.sqrt(sky.aperture.gain(codeword, *self._axes)).ravel() / self._rms
+            gains = np.sqrt(sky.aperture.gain(sky.applied(beam), *self._axes)).ravel() / self._rms
         else:
             gains = sky.gains(self._responses, beam)
         gains = gains.reshape(len(self._axes[1]), -1)
@@ -243,12 +251,12 @@ _sky, _patterns = lru_cache(8)(Sky), lru_cache(4)(Patterns)
 
 
 @lru_cache(2)
-def _applied(codebook: Codebook, tapers: bool) -> Weights:
+def _multipliers(codebook: Codebook, tapers: bool) -> Weights:
     weights = np.concatenate(codebook.stages).reshape(-1, codebook.panel.size)
     if not tapers:
         for row in weights:  # in place, since the largest codebooks fill half a gigabyte
             row[:] = np.exp(1j * np.angle(row)) / np.sqrt(len(row))
-    return weights
+    return np.conjugate(weights, out=weights)
 
 
 def _counts(wanted: Floats, most: int) -> Indices:

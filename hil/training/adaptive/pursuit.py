@@ -22,7 +22,7 @@ from hil.training.adaptive.model import (
     superpose,
 )
 from hil.training.adaptive.patterns import Lattice, Sky
-from hil.training.adaptive.sounder import Pair, Sounder
+from hil.training.adaptive.sounder import Pair, Sounder, moved
 
 # Scatter, echo and error, with the prior chance of each row.
 _REGIMES = np.array(
@@ -31,7 +31,8 @@ _REGIMES = np.array(
         (0.04, 0.05, 0.35, 0.20),
         (0.04, 0.25, 0.20, 0.10),
         (0.30, 0.02, 0.12, 0.12),
-        (0.20, 0.40, 0.90, 0.10),
+        (0.90, 0.05, 0.20, 0.04),
+        (0.20, 0.40, 0.90, 0.06),
         (0.50, 0.50, 3.00, 0.03),
     ]
 )
@@ -40,8 +41,8 @@ _DRAWS = 32
 _CANDIDATES = 40
 # The share of its gain that a beam aimed by the posterior may be expected to miss.
 _ROUGH, _NEAR, _FINE = 0.3, 0.08, 0.008
-_LEAST_NATS = 0.08
-_ZOOM_POINTS, _ZOOM_BEAMWIDTHS = 19, 0.55
+_LEAST_NATS, _ASTRAY = 0.08, 0.004
+_ZOOM_POINTS, _ZOOM_BEAMWIDTHS = 17, 0.55
 # What a new leg keeps open, should the earlier ones have been misled.
 _SECOND_THOUGHTS = 0.002
 # The scale of a followed path's move in one step, whose tails are long.
@@ -131,13 +132,20 @@ class Bearing:
             closer.begin(leg)
         return closer
 
-    def draw(self) -> "Draws":
+    def doubts(self, centre_deg: Floats) -> Floats | None:
+        """Weights that make all that is far from this direction as likely as it, if any is."""
+        offsets = np.abs(self.lattice.directions_deg - centre_deg) / self.sky.widths_deg
+        far = offsets.max(axis=1) > _ZOOM_BEAMWIDTHS
+        chance = self._chances.sum(axis=0) @ far
+        return np.where(far, (1 - chance) / chance, 1) if _ASTRAY < chance < 0.5 else None
+
+    def draw(self, weights: Real = 1) -> "Draws":
         """Evenly spaced quantiles of the posterior, so that a replay draws the same."""
-        running = self._chances.T.cumsum()
+        running = (self._chances * weights).T.cumsum()
         picks = np.searchsorted(running, (np.arange(_DRAWS) + 0.4142) / _DRAWS * running[-1])
         points, rows = np.divmod(picks, len(_REGIMES))
         directions_deg = self.lattice.directions_deg[points]
-        responses = self.sky.responses(*directions_deg.T)[0]
+        responses = self.lattice.responses(points)
         alike = np.abs(responses.conj() @ responses.T / responses.shape[1]) ** 2
         central = first_best(alike.sum(axis=1))
         offsets = (directions_deg - directions_deg[central]) / self.sky.widths_deg
@@ -200,7 +208,9 @@ class Pursuit:
 
     def run(self, steers: bool, spare: int) -> tuple[Sighting, Sighting]:
         """Leave `spare` slots. Only a path that will be steered at is worth a fine bearing."""
-        sounder, goal = self._sounder, _FINE if steers else _ROUGH
+        sounder, goal = self._sounder, _FINE if steers else _NEAR
+        if not any(bearing.sky.aperture.takes_weights for bearing in self.bearings):
+            goal = _ROUGH  # fixed beams' patterns are too rough for more
         lobes = [node.lobes[beam] for node, beam in zip(sounder.nodes, self.pair, strict=True)]
         # The wider beam has more to gain, and its gain serves the other node's leg.
         first = int(lobes[1] < lobes[0] / 1.2)
@@ -222,8 +232,10 @@ class Pursuit:
         sounder, node, held = self._sounder, self._sounder.nodes[side], self.pair[1 - side]
         face, sky, _ = node.sky_of(self.pair[side])
         beams = np.arange(len(sky.beams)) + node.starts[face]
-        power, misfit = np.broadcast_arrays(*self._background(*_pair(side, beams, held)), beams)[:2]
-        pairs = [_pair(side, beam, held) for beam in beams.tolist()]
+        power, misfit = np.broadcast_arrays(
+            *self._background(*moved(self.pair, side, beams)), beams
+        )[:2]
+        pairs = [moved(self.pair, side, beam) for beam in beams.tolist()]
         unread = np.array([pair not in sounder.samples for pair in pairs], dtype=np.float64)
 
         def heard(beam: int) -> Heard:
@@ -238,16 +250,21 @@ class Pursuit:
         least = 2 * follows * (len(beams) > 1)
         while True:
             draws = bearing.draw()
-            if goal < _NEAR and draws.miss < _NEAR and bearing.lattice is sky.lattice:
-                bearing = self.bearings[side] = bearing.zoomed(draws.centre_deg)
-                continue
             narrow = (draws.gains[:, sky.first_narrow :] ** 2).mean(axis=0)
             beam = best = sky.first_narrow + first_best(narrow)
-            if least and sounder.left > stop + 1:
-                beam, least = draws.most_telling(sky, unread, level, (power, misfit))[0], least - 1
-            elif draws.miss > goal and sounder.left > stop + 1:
-                telling, nats = draws.most_telling(sky, unread, level, (power, misfit))
-                beam = telling if nats > _LEAST_NATS else best
+            puzzle = draws if least or draws.miss > goal else None
+            closing = goal < _ROUGH and draws.miss < _NEAR and bearing.lattice is sky.lattice
+            if closing and not least:
+                # A direction that is only just possible is worth a slot before it is let go.
+                doubts = None if follows else bearing.doubts(draws.centre_deg)
+                puzzle = None if doubts is None else bearing.draw(doubts)
+            if puzzle and sounder.left > stop + 1:
+                telling, nats = puzzle.most_telling(sky, unread, level, (power, misfit))
+                puzzle = puzzle if least or nats > _LEAST_NATS else None
+                beam, least = telling if puzzle else best, max(least - 1, 0)
+            if closing and goal < _NEAR and not (puzzle and sounder.left > stop + 1):
+                bearing = self.bearings[side] = bearing.zoomed(draws.centre_deg)
+                continue
             if not unread[beam] or sounder.left <= max(stop - 1, 0):
                 break
             unread[beam] = 0
@@ -257,8 +274,4 @@ class Pursuit:
             self.pair = pairs[best]
             reason = f"fits the readings best, at {sounder.snr_db(self.pair):.1f} dB SNR"
             sounder.prober.explain(NODES[side], node.beams[self.pair[side]], reason)
-        return Sighting(face, draws.centre_deg, draws.directions_deg[2::4])
-
-
-def _pair(side: int, own: Real, held: int) -> tuple[Real, Real]:
-    return (held, own) if side else (own, held)
+        return Sighting(face, draws.centre_deg, draws.directions_deg[::2])

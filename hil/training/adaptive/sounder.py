@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.array.interface import NODES
-from hil.training.adaptive.model import Level, moments
+from hil.training.adaptive.model import Level, Real, moments
 from hil.training.adaptive.patterns import patterns_of
 from hil.training.detection import FALSE_LINK_CHANCE, NOISE_BINS, snr_db
 from hil.training.prober import Prober
@@ -19,7 +19,7 @@ Pair = tuple[int, int]
 
 # A reading this many standard deviations from the pair's others is a stray.
 _STRAY_DEVIATIONS = 6
-_LEAST_SCATTER = 0.05
+_LEAST_SCATTER = 0.1
 _MANY_ZEROS = 3
 # A weak pair is read on while each reading makes noise about this much less likely.
 _PROMISING, _MOST_READINGS = 0.3, 12
@@ -41,7 +41,7 @@ class Sounder:
     While every repeat has given the very same power, as a file does, the link `is_frozen`.
     """
 
-    def __init__(self, prober: Prober, slots: int, is_frozen: bool = False) -> None:
+    def __init__(self, prober: Prober, slots: int) -> None:
         self.prober, self.left = prober, slots
         self.nodes = patterns_of(prober.ends["alice"], "tx"), patterns_of(prober.ends["bob"], "rx")
         self.chains = prober.ends["bob"].capabilities.rf_chains
@@ -51,8 +51,14 @@ class Sounder:
         self._has_noise = self._has_varied = self._has_strays = False
         # Zeros less other readings. Only an array with no noise reads zero in earnest, and often.
         self._zeros = 0
-        self.is_frozen = is_frozen
+        self.is_frozen, self.scatter = False, _LEAST_SCATTER
         self._unit = 0.0
+
+    def afresh(self, slots: int) -> "Sounder":
+        """One with no readings, which keeps this one's unit and what it knows of the meter."""
+        new = Sounder(self.prober, slots)
+        new._unit, new.is_frozen = self._unit, self.is_frozen
+        return new
 
     def read(self, alice: int, bobs: Sequence[int]) -> None:
         """One slot, in which each of Bob's beams is on a face of its own."""
@@ -74,9 +80,16 @@ class Sounder:
         was, self._has_varied = self.is_frozen, self._has_varied or not same
         self.is_frozen = not self._has_varied
         if was != self.is_frozen:
-            self.levels |= {
-                p: self.level_of(self.samples[p]) or old for p, old in self.levels.items()
-            }
+            self._reckon_again()
+
+    def expect_scatter(self, scatter: float) -> None:
+        """Under fading, a reading far from the others of its pair is no stray."""
+        if scatter > 1.5 * self.scatter:
+            self.scatter = scatter
+            self._reckon_again()
+
+    def _reckon_again(self) -> None:
+        self.levels |= {p: self.level_of(self.samples[p]) or old for p, old in self.levels.items()}
 
     def insist(self, pair: Pair) -> Level | None:
         """Read a pair, again if the capture was lost, as far as the slots allow."""
@@ -95,7 +108,7 @@ class Sounder:
         level, taken = self.levels.get(pair), len(self.samples.get(pair, ()))
         if level is None or level.frozen:
             return level is not None and taken > 1
-        usual = moments(level, level.signal, 0, 2 * _LEAST_SCATTER).passing
+        usual = moments(level, level.signal, 0, _LEAST_SCATTER).passing
         return bool(
             taken > 3 or level.count > 2 or (level.count == 2 and level.squares < 6 * usual)
         )
@@ -125,7 +138,7 @@ class Sounder:
                 None if self._has_noise or self._zeros < _MANY_ZEROS else _level(samples[:1], True)
             )
         frozen = (self.is_frozen or len(kept) > 1) and len({sample.power for sample in kept}) == 1
-        return _level(kept[:1] if frozen else _without_strays(kept), frozen)
+        return _level(kept[:1] if frozen else _without_strays(kept, self.scatter), frozen)
 
     def hears(self, pair: Pair, looks: int) -> bool:
         """Whether noise is most unlikely to give the pair's level as the best of `looks`.
@@ -151,6 +164,9 @@ class Sounder:
             self.insist(pair)
         return False
 
+    def is_narrow(self, pair: Pair) -> bool:
+        return bool(self.nodes[0].narrow[pair[0]] and self.nodes[1].narrow[pair[1]])
+
     def snr_db(self, pair: Pair) -> float:
         return level_snr_db(self.levels[pair], self.samples[pair])
 
@@ -162,6 +178,11 @@ class Sounder:
         for side, beam in enumerate(self.beams(pair)):
             if since is None or pair[side] != since[side]:
                 self.prober.explain(NODES[side], beam, reason)
+
+
+def moved(pair: Pair, side: int, beam: Real) -> tuple[Real, Real]:
+    """The pair with Alice's beam replaced if `side` is 0, or Bob's if it is 1."""
+    return (pair[0], beam) if side else (beam, pair[1])
 
 
 def level_snr_db(level: Level, samples: Sequence[Sample]) -> float:
@@ -195,7 +216,7 @@ def _level(samples: Sequence[Sample], frozen: bool) -> Level:
     )
 
 
-def _without_strays(samples: list[Sample]) -> list[Sample]:
+def _without_strays(samples: list[Sample], usual_scatter: float) -> list[Sample]:
     """Of two that are far apart the weaker stands, since a false pilot does the more harm."""
     if len(samples) < 2:
         return samples
@@ -210,7 +231,7 @@ def _without_strays(samples: list[Sample]) -> list[Sample]:
     odd, rest = amplitudes.pop(place), ordered[1:] if place == 0 else ordered[:-1]
     mean = sum(amplitudes) / len(rest)
     scatter = sum((each - mean) ** 2 for each in amplitudes) / (len(rest) - 1)
-    variance = max(scatter, noise + (_LEAST_SCATTER * mean) ** 2)
+    variance = max(scatter, noise + (usual_scatter * mean) ** 2)
     if (odd - mean) ** 2 > _STRAY_DEVIATIONS**2 * variance:
-        return _without_strays(rest) if len(rest) > 2 else rest
+        return _without_strays(rest, usual_scatter) if len(rest) > 2 else rest
     return ordered

@@ -35,6 +35,8 @@ _NEW_BEST_DB = 2.0
 # The default budget, in plain descents that read both halves at every step.
 _DESCENTS = 8
 _LEAST_DEFAULT_SLOTS, _MOST_DEFAULT_SLOTS = 64, 10_000
+# What is left of the confidence if the slots ran out before the winner was read again.
+_UNCONFIRMED = 0.95
 _SOUND = 0.9
 
 
@@ -147,7 +149,7 @@ class _Training:
             return self._no_link()
         confidence = math.exp(-verdict.risk) / (1 + rivals)
         if not sounder.is_confirmed(best):
-            confidence *= 0.95
+            confidence *= _UNCONFIRMED
         doubt = (
             ""
             if confidence >= _SOUND

@@ -28,10 +28,10 @@ from hil.training.adaptive.sounder import Pair, Sounder, stacked
 _RIVALS = np.array([(1.5, 4.0, 9.0, 18.0), (0.4, 0.3, 0.2, 0.1)])
 _FIRST_STRENGTHS = 5
 # The least that is assumed, which also covers a gain's changes within a cell.
-_REGIME = Regime(0.0, 0.25, 0.15)
+_REGIME = Regime(0.0, 0.3, 0.15)
 _STRICT = Regime(0.0, 0.07, 0.12)
 # The chance that a path in a pair's main lobes does not show, as when another cancels it.
-_HIDDEN_IF_WIDE, _HIDDEN_IF_NARROW = 0.06, 0.005
+_HIDDEN_IF_WIDE, _HIDDEN_IF_NARROW = 0.12, 0.005
 # Weaker paths may add up to this share of what the best path would give.
 _CLUTTER = 0.3
 _SUSPECT_DEVIATIONS, _SUSPECT_PATHS, _SUSPECT_SHARE = 4.0, 0.25, 0.7
