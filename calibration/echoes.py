@@ -45,11 +45,11 @@ def echo_slots(link: Link, node: Node) -> int:
     return int(np.clip(size * 3 // 4, 8, 32)) if possible else 0
 
 
-def remove_echo(link: Link, node: Node, fit: Fit, random: np.random.Generator) -> Echo:
-    """It takes more slots only if a reflection is heard."""
-    if not echo_slots(link, node):
+def remove_echo(link: Link, node: Node, fit: Fit, slots: int, random: np.random.Generator) -> Echo:
+    """It takes more than `slots` only if a reflection is heard."""
+    if not slots:
         return Echo(fit.response)
-    telling, sigmas, level = _listen(link, node, fit, random)
+    telling, sigmas, level = _listen(link, node, fit, slots, random)
     if sigmas < _PROOF:
         return Echo(fit.response, variance=level / 2 * (sigmas > _HINT))
     peer, direct, held = peer_of(node), fit.response, dict(link.beams)
@@ -84,13 +84,13 @@ def remove_echo(link: Link, node: Node, fit: Fit, random: np.random.Generator) -
 
 
 def _listen(
-    link: Link, node: Node, fit: Fit, random: np.random.Generator
+    link: Link, node: Node, fit: Fit, slots: int, random: np.random.Generator
 ) -> tuple[CustomBeam, float, float]:
     """With a null on the direct path, and the peer sending every way, only reflections are left.
 
     Gives the peer's loudest beam, how sure the excess is, and its share of the direct power.
     """
-    peer, slots = peer_of(node), echo_slots(link, node)
+    peer = peer_of(node)
     face = link.beams[peer].face
     beams = [CustomBeam(face, each) for each in link.random_beams(peer, face, slots, random)]
     # A small face has few ways to make a null, so needs many tries.

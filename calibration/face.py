@@ -21,6 +21,8 @@ MAX_RESIDUAL_DEG = 10.0
 _DEAD_AMPLITUDE = 0.1
 _MAX_SHORTFALL_DB = 3.0
 _MIN_FIT_SLOTS_PER_ELEMENT = 3
+_AMPLE_FIT_SLOTS_PER_ELEMENT = 4
+_STRAY_MISFIT = 0.01  # of the power
 _NOTABLE_ECHO = 1e-4  # of the power, which moves phases by 0.4 degrees rms
 _DB_PER_NEPER = 20 / np.log(10)
 
@@ -65,6 +67,8 @@ def measure_face(
     """
     size, echo = steering.size, echo_slots(link, node)
     fresh = int(np.clip(size // 2, 5, 32))
+    if slots - fresh - echo < _AMPLE_FIT_SLOTS_PER_ELEMENT * size:
+        fresh, echo = min(fresh, 10), min(echo, 12)
     fit_slots = max(slots - fresh - 2 - echo, _MIN_FIT_SLOTS_PER_ELEMENT * size + 3 * (not echo))
     readings, rough = method(link, node, fit_slots, random)
     if readings.snr < 1:
@@ -73,15 +77,20 @@ def measure_face(
     fit = refine(readings, rough)
     probes, check = _try_out(link, node, steering, fit, fresh, random)
     readings = Readings.join([readings, probes])
-    if check.surprise > 25 or check.shortfall_db > _MAX_SHORTFALL_DB:  # perhaps a false minimum
+    stray = fit.scatter > 2 * readings.noises.mean() + _STRAY_MISFIT * np.mean(
+        readings.amplitudes**2
+    )
+    if stray or check.surprise > 25 or check.shortfall_db > _MAX_SHORTFALL_DB:
+        # Perhaps a false minimum, which more probes remove.
         readings = Readings.join([readings, link.read_random(node, 2 * size, random)])
         fit = refine(readings, retrieve(readings, random))
         check = _try_out(link, node, steering, fit, fresh, random)[1]
+    else:
+        fit = refine(readings, fit.response)
     if refusal := _refusal(link, node, fit, check, readings):
         find_fault(link, node, random)
         raise refusal
-    fit = refine(readings, fit.response)
-    response, share, echo_variance = remove_echo(link, node, fit, random)
+    response, share, echo_variance = remove_echo(link, node, fit, echo, random)
     if share and share + echo_variance > _NOTABLE_ECHO:
         warnings.warn(
             f"{node}'s response changes with the peer's beam, so the room reflects. The strongest "

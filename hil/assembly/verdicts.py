@@ -125,8 +125,8 @@ class _Verdict:
             return self._unsound(coherence)
         self._comparison = comparison
         self._note_blind_spots(comparison)
-        where = "the peer" if comparison else "something"
-        text = f"power follows the beam, and {where} is at {angles(*self._aim(wave)[1:])}"
+        where = "the peer is at" if comparison else "the pilot comes from"
+        text = f"power follows the beam, and {where} {angles(*self._aim(wave)[1:])}"
         return Finding(str(self._place), "ok", text + ". The room reflects; add absorber." * echo)
 
     def _examine_grid(self, panel: Panel) -> bool:
