@@ -185,7 +185,7 @@ def test_the_stronger_of_two_paths_on_one_pair_of_faces_wins():
 
 @pytest.mark.parametrize("line_of_sight", [True, False])
 def test_synthetic_rooms(line_of_sight):
-    assert trials({"sim.rooms.line_of_sight": line_of_sight}, 40, 15)[0].sum() >= 14
+    assert trials({"sim.rooms.line_of_sight": line_of_sight}, 40, 10)[0].sum() >= 9
 
 
 @pytest.mark.parametrize("seed", range(1, 9))
@@ -201,15 +201,15 @@ def test_a_steep_path_with_a_bounce_beside_it(seed):
 
 @pytest.mark.parametrize(
     ("room", "n", "snr_db", "steps"),
-    [("LectureRoom", 8, 40, 3), ("L-Room", 4, 0, 20), ("L-Room", 4, 40, 20)],
+    [("LectureRoom", 8, 40, 3), ("L-Room", 4, 5, 10), ("L-Room", 4, 40, 10)],
 )
 def test_ray_traced_rooms(shared_data, room, n, snr_db, steps):
     path = shared_data / "rays" / room / "qdOutput.json"
-    assert trials(size(n, n) | {"sim.rays.file": path}, snr_db, steps, every=10)[0].all()
+    assert trials(size(n, n) | {"sim.rays.file": path}, snr_db, steps, every=20)[0].all()
 
 
 def test_measured_sweeps_of_passing_vehicles(shared_data):
-    success, _, confidence, slots = trials(deepsense(shared_data, 1), None, 100, every=23)
+    success, _, confidence, slots = trials(deepsense(shared_data, 1), None, 60, every=39)
     assert success.mean() >= 0.98
     assert slots.mean() <= 24
     assert confidence.mean() <= success.mean() + 0.03

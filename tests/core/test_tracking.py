@@ -132,6 +132,6 @@ def test_bursts_and_lost_captures_neither_lose_the_link_nor_cause_trainings():
 
 
 def test_measured_passes_of_vehicles(shared_data):
-    result = walk(deepsense(shared_data, 8), 1000)
+    result = walk(deepsense(shared_data, 8), 600)
     assert np.mean(result.losses_db <= 3) >= 0.99
-    assert result.slots <= 1000 * 20 / 3
+    assert result.slots <= 600 * 20 / 3

@@ -174,11 +174,10 @@ def _candidates(fit: Fit) -> tuple[dict[Pair, None], dict[Pair, None]]:
         beams, amplitudes = [], np.sqrt(mean**2 + variance)
         for side, (node, view) in enumerate(zip(fit.nodes, path, strict=True)):
             heard = amplitudes.max(axis=1 - side)[node.faces]
-            scores = (
-                (view.gains + 2 * np.sqrt(view.variances) + fit.regime.error) * heard * node.narrow
-            )
+            scores = (view.gains + 2 * np.sqrt(view.variances) + fit.regime.error) * heard
+            scores[~node.narrow] = -1
             order = ranked(scores, _BEAMS_IF_FAULTY if faulty else _BEAMS)
-            beams.append([beam for beam in order.tolist() if scores[beam]] or order[:1].tolist())
+            beams.append([beam for beam in order.tolist() if node.narrow[beam]])
         near |= dict.fromkeys(product(beams[0][:_BEAMS], beams[1]))
         near |= dict.fromkeys(product(beams[0], beams[1][:_BEAMS]))
         leaders.append((beams[0][0], beams[1][0]))

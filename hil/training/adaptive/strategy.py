@@ -28,8 +28,8 @@ _UNSOUND = 10
 _VOUCHED = 0.002
 # While a stronger path may yet turn up, close calls are not worth settling.
 _ROUGH_PRICE = 0.15
-# Missing the best pair by a neighbour does this much less harm than missing its path.
-_NEAR_MISS = 4
+# The model allows fixed beams so much misfit that it overstates their neighbours' risk.
+_FIXED_BEAMS_PRICE = 4
 # A pair that gains this much in the last contest shows that the survey was misled.
 _NEW_BEST_DB = 2.0
 # The default budget, in plain descents that read both halves at every step.
@@ -37,6 +37,8 @@ _DESCENTS = 8
 _LEAST_DEFAULT_SLOTS, _MOST_DEFAULT_SLOTS = 64, 10_000
 # What is left of the confidence if the slots ran out before the winner was read again.
 _UNCONFIRMED = 0.95
+# A pursuit is dear, so its start must be a pilot, though not as surely as the result.
+_LOOKS_FOR_A_START = 10
 _SOUND = 0.9
 
 
@@ -55,6 +57,8 @@ def adaptive(prober: Prober, settings: TrainingSettings) -> Outcome:
 class _Training:
     def __init__(self, sounder: Sounder, price: float, line_of_sight: bool) -> None:
         self._sounder, self._price = sounder, price
+        known = any(node.skies[0].aperture.takes_weights for node in sounder.nodes)
+        self._contest_price = price if known else _FIXED_BEAMS_PRICE * price
         self._trust = _VOUCHED if line_of_sight else 1.0
         self._spare = int(can_steer(sounder.prober))
         self._spent: set[Pair] = set()
@@ -72,7 +76,7 @@ class _Training:
                     sounder, [*fit.paths, self._pursue(start, fit)], _ROUGH_PRICE, self._spare
                 )
             else:
-                found = settle(sounder, fit.paths, _NEAR_MISS * self._price, self._spare)
+                found = settle(sounder, fit.paths, self._contest_price, self._spare)
             fit, verdict = found or (fit, verdict)
             lead_db = sounder.snr_db(verdict.best) - sounder.snr_db(before)
             sounder.explain(verdict.best, f"reads {lead_db:z.1f} dB more", since=before)
@@ -107,6 +111,8 @@ class _Training:
         if self._covered:
             for slot in slots:
                 sounder.read(*slot)
+            for lost in [pair for pair in sounder.samples if pair not in sounder.levels]:
+                sounder.insist(lost)
         pairs = ((sent, beams[0]) for sent, beams in slots[len(slots) // 2 :] + slots)
         while not sounder.levels and sounder.left and (pair := next(pairs, None)):
             sounder.insist(pair)
@@ -115,6 +121,8 @@ class _Training:
         sounder = self._sounder
         survey = Survey(sounder) if sounder.levels else None
         while survey and (start := self._search(survey, 0)):
+            if not sounder.hears(start, _LOOKS_FOR_A_START):
+                continue
             sounder.explain(start, f"hears a pilot, at {sounder.snr_db(start):.1f} dB SNR")
             found = settle(sounder, [self._pursue(start, None)], _ROUGH_PRICE, self._spare)
             if found and sounder.hears(found[1].best, len(sounder.levels)):
