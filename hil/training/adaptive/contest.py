@@ -14,7 +14,9 @@ from hil.training.adaptive.sounder import Pair, Sounder, stacked
 from hil.training.score import SUCCESS_LOSS_DB
 
 _MARGIN = 10 ** (SUCCESS_LOSS_DB / 10)
-_BEAMS, _BEAMS_IF_FAULTY, _FAULTY = 10, 64, 0.7
+# Elements whose error is over this form no beam to speak of.
+FAULTY = 0.7
+_BEAMS, _BEAMS_IF_FAULTY = 10, 64
 # An unread pair that is this likely to be better at all is read, even if only by a little.
 _WORTH_A_LOOK = 0.3
 # A winner with this many times the power that the known paths give it shows a path of its own.
@@ -170,7 +172,7 @@ def _candidates(fit: Fit) -> tuple[dict[Pair, None], dict[Pair, None]]:
     leaders: list[Pair] = []
     for path, (mean, variance) in zip(fit.paths, fit.strengths, strict=True):
         # With faulty elements any beam may be the best, so whole rows and columns take part.
-        faulty = fit.regime.error > _FAULTY and not leaders
+        faulty = fit.regime.error > FAULTY and not leaders
         beams, amplitudes = [], np.sqrt(mean**2 + variance)
         for side, (node, view) in enumerate(zip(fit.nodes, path, strict=True)):
             heard = amplitudes.max(axis=1 - side)[node.faces]

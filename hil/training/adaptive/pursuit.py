@@ -1,8 +1,4 @@
-"""Locating one path: a posterior over its direction at each node, and the probes that tell most.
-
-While one node's beam is held, the other's readings are its patterns times one unknown amplitude.
-Each direction and regime carries a Kalman filter for that amplitude.
-"""
+"""Locating one path, in legs: one node probes while the other holds a beam."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,54 +7,18 @@ import numpy as np
 
 from hil.array.interface import NODES
 from hil.beams.geometry import Floats
-from hil.training.adaptive.model import (
-    Level,
-    Real,
-    Regime,
-    first_best,
-    moments,
-    normal,
-    ranked,
-    superpose,
-)
-from hil.training.adaptive.patterns import Lattice, Sky
+from hil.training.adaptive.bearing import Bearing, Draws, Heard
+from hil.training.adaptive.model import Real, first_best
 from hil.training.adaptive.sounder import Pair, Sounder, moved
 
-# Scatter, echo and error, with the prior chance of each row.
-_REGIMES = np.array(
-    [
-        (0.02, 0.01, 0.10, 0.45),
-        (0.04, 0.05, 0.35, 0.20),
-        (0.04, 0.25, 0.20, 0.10),
-        (0.30, 0.02, 0.12, 0.12),
-        (0.90, 0.05, 0.20, 0.04),
-        (0.20, 0.40, 0.90, 0.06),
-        (0.50, 0.50, 3.00, 0.03),
-    ]
-)
-_REGIME, _REGIME_PRIOR = Regime(*_REGIMES.T[:3, :, None]), _REGIMES[:, 3:]
-_DRAWS = 32
-_CANDIDATES = 40
 # The share of its gain that a beam aimed by the posterior may be expected to miss.
 _ROUGH, _NEAR, _FINE = 0.3, 0.08, 0.008
-_LEAST_NATS, _ASTRAY = 0.08, 0.004
-_ZOOM_POINTS, _ZOOM_BEAMWIDTHS = 17, 0.55
-# What a new leg keeps open, should the earlier ones have been misled.
-_SECOND_THOUGHTS = 0.002
+_LEAST_NATS = 0.08
 # The scale of a followed path's move in one step, whose tails are long.
 _MOVE_BEAMWIDTHS, _FOLLOWING_SLOTS = 0.8, 6
 
 # The power and the misfit that known paths put into pairs of beams.
 Background = Callable[[Real, Real], tuple[Real, Real]]
-
-
-class Heard(NamedTuple):
-    """A beam's level, and what the known paths put into it."""
-
-    beam: int
-    level: Level
-    power: float
-    misfit: float
 
 
 class Sighting(NamedTuple):
@@ -67,133 +27,6 @@ class Sighting(NamedTuple):
     face: int
     direction_deg: Floats
     draws_deg: Floats
-
-
-class Bearing:
-    """`legs` holds the readings for each beam that the peer has held."""
-
-    def __init__(self, sky: Sky, lattice: Lattice, prior: Floats) -> None:
-        self.sky, self.lattice = sky, lattice
-        self.legs: list[list[Heard]] = []
-        self._chances = _REGIME_PRIOR * prior
-        self._amplitude = self._variance = np.zeros_like(self._chances)
-
-    def begin(self, leg: list[Heard]) -> None:
-        """Start with another held beam, and so with an amplitude that only `leg` tells."""
-        anchor, *others = sorted(leg, key=lambda heard: heard.power - heard.level.amplitude**2)
-        if self.legs:
-            directions = self._chances.sum(axis=0) + _SECOND_THOUGHTS * self.lattice.prior
-            self._chances = (self._chances + _REGIME_PRIOR * directions) / 2
-        self.legs.append([anchor])
-        gains, misfit = self._pattern(anchor.beam)
-        level, total = anchor.level, gains**2 + misfit
-        signal = max(level.signal - anchor.power, level.noise)
-        seen = moments(level, *superpose(signal, 0, anchor.power, anchor.misfit), _REGIME.scatter)
-        doubt = seen.variance(level) * (seen.mean / signal) ** 2 + misfit / (2 * total)
-        self._amplitude = np.sqrt(signal / total)
-        self._variance = self._amplitude**2 * np.minimum(doubt, 1)
-        # Weak paths are commoner than strong ones, so a main lobe is likelier than a sidelobe.
-        means = np.average(total, axis=1, weights=self._chances + 1e-300, keepdims=True)
-        self._weigh(total / means)
-        for heard in others:
-            self.learn(heard)
-
-    def learn(self, heard: Heard) -> None:
-        self.legs[-1].append(heard)
-        (gains, misfit), level, amplitude = self._pattern(heard.beam), heard.level, self._amplitude
-        power = amplitude**2
-        field = power * gains**2, power * misfit
-        if heard.power:
-            field = superpose(*field, heard.power, heard.misfit)
-        expected = moments(level, *field, _REGIME.scatter)
-        slope = amplitude * (gains**2 + misfit) / expected.mean
-        variance = expected.variance(level) + slope**2 * self._variance
-        surprise = level.amplitude - expected.mean
-        fits = normal(surprise, variance)
-        either = fits + level.stray
-        trust, gain = fits / either, self._variance * slope / variance
-        step = gain * surprise
-        self._amplitude = np.maximum(amplitude + trust * step, amplitude / 4)
-        self._variance = self._variance * (1 - trust * gain * slope) + trust * (1 - trust) * step**2
-        self._weigh(either)
-
-    def zoomed(self, centre_deg: Floats) -> "Bearing":
-        """The same readings, on a finer lattice round one direction."""
-        offsets = np.linspace(-_ZOOM_BEAMWIDTHS, _ZOOM_BEAMWIDTHS, _ZOOM_POINTS)
-        axes = [
-            centre + (offsets * width if low < high else np.zeros(1))
-            for centre, width, (low, high) in zip(
-                centre_deg, self.sky.widths_deg, self.sky.aperture.range_deg, strict=True
-            )
-        ]
-        lattice = Lattice(self.sky, *axes)
-        closer = Bearing(self.sky, lattice, lattice.prior)
-        for leg in self.legs:
-            closer.begin(leg)
-        return closer
-
-    def doubts(self, centre_deg: Floats) -> Floats | None:
-        """Weights that make all that is far from this direction as likely as it, if any is."""
-        offsets = np.abs(self.lattice.directions_deg - centre_deg) / self.sky.widths_deg
-        far = offsets.max(axis=1) > _ZOOM_BEAMWIDTHS
-        chance = self._chances.sum(axis=0) @ far
-        return np.where(far, (1 - chance) / chance, 1) if _ASTRAY < chance < 0.5 else None
-
-    def draw(self, weights: Real = 1) -> "Draws":
-        """Evenly spaced quantiles of the posterior, so that a replay draws the same."""
-        running = (self._chances * weights).T.cumsum()
-        picks = np.searchsorted(running, (np.arange(_DRAWS) + 0.4142) / _DRAWS * running[-1])
-        points, rows = np.divmod(picks, len(_REGIMES))
-        directions_deg = self.lattice.directions_deg[points]
-        responses = self.lattice.responses(points)
-        alike = np.abs(responses.conj() @ responses.T / responses.shape[1]) ** 2
-        central = first_best(alike.sum(axis=1))
-        offsets = (directions_deg - directions_deg[central]) / self.sky.widths_deg
-        near = np.abs(offsets).max(axis=1) < 0.7
-        return Draws(
-            directions_deg,
-            self.sky.gains(responses),
-            self._amplitude[rows, points][:, None],
-            self._variance[rows, points][:, None],
-            Regime(*_REGIMES[rows].T[:3, :, None]),
-            directions_deg[near].mean(axis=0),
-            1 - float(alike[central].mean()),
-        )
-
-    def _pattern(self, beam: int) -> tuple[Floats, Floats]:
-        gains, blur = self.lattice.pattern(beam)
-        return gains, blur + self.sky.misfit(gains, self.sky.tops[beam], _REGIME)
-
-    def _weigh(self, likelihoods: Floats) -> None:
-        chances = self._chances * likelihoods
-        self._chances = chances / chances.sum()
-
-
-class Draws(NamedTuple):
-    """A row for each draw. `miss` is the share of its gain that a beam at the centre would lose."""
-
-    directions_deg: Floats
-    gains: Floats
-    amplitude: Floats
-    variance: Floats
-    regime: Regime
-    centre_deg: Floats
-    miss: float
-
-    def most_telling(
-        self, sky: Sky, unread: Floats, level: Level, background: tuple[Floats, Floats]
-    ) -> tuple[int, float]:
-        """A beam, and about how many nats its reading would tell of the direction."""
-        beams = ranked(self.gains.mean(axis=0) * unread, _CANDIDATES)
-        gains, power = self.gains[:, beams], self.amplitude**2
-        field = power * gains**2, power * sky.misfit(gains, sky.tops[beams], self.regime)
-        field = superpose(*field, background[0][beams], background[1][beams])
-        expected = moments(level.unread, *field, self.regime.scatter)
-        variance = expected.lasting + expected.passing + self.variance * gains**2
-        apart = (expected.mean - expected.mean[:, None]) ** 2 / (variance + variance[:, None])
-        nats = -np.log(np.exp(-0.5 * apart).mean(axis=0)).mean(axis=0) * unread[beams]
-        best = first_best(nats)
-        return int(beams[best]), float(nats[best])
 
 
 class Pursuit:
@@ -229,49 +62,71 @@ class Pursuit:
         return alice, bob
 
     def _leg(self, side: int, goal: float, slots: int, follows: bool = False) -> Sighting:
+        """Probe until the bearing misses by under `goal`, and end on the best narrow beam."""
         sounder, node, held = self._sounder, self._sounder.nodes[side], self.pair[1 - side]
-        face, sky, _ = node.sky_of(self.pair[side])
-        beams = np.arange(len(sky.beams)) + node.starts[face]
-        power, misfit = np.broadcast_arrays(
-            *self._background(*moved(self.pair, side, beams)), beams
-        )[:2]
-        pairs = [moved(self.pair, side, beam) for beam in beams.tolist()]
-        unread = np.array([pair not in sounder.samples for pair in pairs], dtype=np.float64)
-
-        def heard(beam: int) -> Heard:
-            return Heard(beam, sounder.levels[pairs[beam]], power[beam], misfit[beam])
-
-        bearing, level = self.bearings[side], sounder.levels[self.pair]
+        leg = _Leg(sounder, self.pair, side, self._background)
+        bearing, sky = self.bearings[side], leg.sky
         if self._held[side] != held:
             self._held[side] = held
-            bearing.begin([heard(n) for n, pair in enumerate(pairs) if pair in sounder.levels])
-        stop = sounder.left - min(slots, 6 + 2 * len(beams).bit_length())
+            bearing.begin(leg.heard_so_far())
+        stop = max(sounder.left - min(slots, 6 + 2 * len(sky.beams).bit_length()), 0)
         # A move can be told from a fade only by a reading to either side.
-        least = 2 * follows * (len(beams) > 1)
+        forced = 2 * follows * (len(sky.beams) > 1)
         while True:
             draws = bearing.draw()
-            narrow = (draws.gains[:, sky.first_narrow :] ** 2).mean(axis=0)
-            beam = best = sky.first_narrow + first_best(narrow)
-            puzzle = draws if least or draws.miss > goal else None
             closing = goal < _ROUGH and draws.miss < _NEAR and bearing.lattice is sky.lattice
-            if closing and not least:
-                # A direction that is only just possible is worth a slot before it is let go.
-                doubts = None if follows else bearing.doubts(draws.centre_deg)
-                puzzle = None if doubts is None else bearing.draw(doubts)
-            if puzzle and sounder.left > stop + 1:
-                telling, nats = puzzle.most_telling(sky, unread, level, (power, misfit))
-                puzzle = puzzle if least or nats > _LEAST_NATS else None
-                beam, least = telling if puzzle else best, max(least - 1, 0)
-            if closing and goal < _NEAR and not (puzzle and sounder.left > stop + 1):
+            beam = None
+            if sounder.left > stop + 1:
+                if forced:
+                    beam, forced = leg.most_telling(draws, -1), forced - 1
+                elif not closing:
+                    beam = leg.most_telling(draws, _LEAST_NATS) if draws.miss > goal else None
+                elif not follows and (doubts := bearing.doubts(draws.centre_deg)) is not None:
+                    # A direction that is only just possible is worth a slot before it is let go.
+                    beam = leg.most_telling(bearing.draw(doubts), _LEAST_NATS)
+            if beam is None and closing and goal < _NEAR:
                 bearing = self.bearings[side] = bearing.zoomed(draws.centre_deg)
                 continue
-            if not unread[beam] or sounder.left <= max(stop - 1, 0):
+            powers = (draws.gains[:, sky.first_narrow :] ** 2).mean(axis=0)
+            best = sky.first_narrow + first_best(powers)
+            beam = best if beam is None else beam
+            if not leg.unread[beam] or sounder.left <= max(stop - 1, 0):
                 break
-            unread[beam] = 0
-            if sounder.insist(pairs[beam]):
-                bearing.learn(heard(beam))
-        if pairs[best] in sounder.levels and pairs[best] != self.pair:
-            self.pair = pairs[best]
+            if heard := leg.read(beam):
+                bearing.learn(heard)
+        if leg.pairs[best] in sounder.levels and leg.pairs[best] != self.pair:
+            self.pair = leg.pairs[best]
             reason = f"fits the readings best, at {sounder.snr_db(self.pair):.1f} dB SNR"
             sounder.prober.explain(NODES[side], node.beams[self.pair[side]], reason)
-        return Sighting(face, draws.centre_deg, draws.directions_deg[::2])
+        return Sighting(leg.face, draws.centre_deg, draws.directions_deg[::2])
+
+
+class _Leg:
+    """The beams of one face of one node, each against the other node's beam in `pair`."""
+
+    def __init__(self, sounder: Sounder, pair: Pair, side: int, background: Background) -> None:
+        node = sounder.nodes[side]
+        self._sounder, self._level = sounder, sounder.levels[pair]
+        self.face, self.sky, _ = node.sky_of(pair[side])
+        beams = np.arange(len(self.sky.beams)) + node.starts[self.face]
+        self._power, self._misfit, _ = np.broadcast_arrays(
+            *background(*moved(pair, side, beams)), beams
+        )
+        self.pairs = [moved(pair, side, beam) for beam in beams.tolist()]
+        self.unread = np.array([pair not in sounder.samples for pair in self.pairs], np.float64)
+
+    def heard_so_far(self) -> list[Heard]:
+        return [self._heard(n) for n, pair in enumerate(self.pairs) if pair in self._sounder.levels]
+
+    def read(self, beam: int) -> Heard | None:
+        self.unread[beam] = 0
+        return self._heard(beam) if self._sounder.insist(self.pairs[beam]) else None
+
+    def most_telling(self, draws: Draws, least_nats: float) -> int | None:
+        background = self._power, self._misfit
+        beam, nats = draws.most_telling(self.sky, self.unread, self._level, background)
+        return beam if nats > least_nats else None
+
+    def _heard(self, beam: int) -> Heard:
+        level = self._sounder.levels[self.pairs[beam]]
+        return Heard(beam, level, self._power[beam], self._misfit[beam])

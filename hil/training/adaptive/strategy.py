@@ -8,7 +8,7 @@ from itertools import zip_longest
 
 from hil.bench.training_schema import TrainingSettings
 from hil.errors import InputError
-from hil.training.adaptive.contest import Verdict, settle
+from hil.training.adaptive.contest import FAULTY, Verdict, settle
 from hil.training.adaptive.fit import Fit, Path, View
 from hil.training.adaptive.patterns import patterns_of
 from hil.training.adaptive.pursuit import Pursuit
@@ -34,12 +34,15 @@ _FIXED_BEAMS_PRICE = 4
 _NEW_BEST_DB = 2.0
 # The default budget, in plain descents that read both halves at every step.
 _DESCENTS = 8
+# The share of the budget that the first look at every direction may take.
+_COVER_SHARE = 0.7
 _LEAST_DEFAULT_SLOTS, _MOST_DEFAULT_SLOTS = 64, 10_000
 # What is left of the confidence if the slots ran out before the winner was read again.
 _UNCONFIRMED = 0.95
 # A pursuit is dear, so its start must be a pilot, though not as surely as the result.
 _LOOKS_FOR_A_START = 10
-_SOUND = 0.9
+# Under this confidence the result says why, and over this scatter that is the reason.
+_SOUND, _FADING = 0.9, 0.12
 
 
 def adaptive(prober: Prober, settings: TrainingSettings) -> Outcome:
@@ -61,6 +64,7 @@ class _Training:
         self._contest_price = price if known else _FIXED_BEAMS_PRICE * price
         self._trust = _VOUCHED if line_of_sight else 1.0
         self._spare = int(can_steer(sounder.prober))
+        self._covered = False
         self._spent: set[Pair] = set()
 
     def run(self) -> Outcome:
@@ -85,7 +89,9 @@ class _Training:
 
     def _rivalry(self, fit: Fit, best: Pair) -> Rivalry:
         # Until the widest beams have all been read, what was found may be only a sidelobe.
-        flat = not all(node.skies[0].first_narrow for node in fit.nodes if len(node.beams) > 4)
+        flat = not all(
+            node.skies[0].first_narrow for node in fit.nodes if len(node.skies[0].beams) > 1
+        )
         sound = self._covered and (fit.is_clean or flat)
         doubt = self._trust if sound else _UNSOUND
         nearby = _NEARBY * (self._trust if flat else doubt)
@@ -107,7 +113,7 @@ class _Training:
             for first in range(0, len(beams), sounder.chains)
         ]
         few = len(slots) <= len(alice.skies) * len(bob.skies)
-        self._covered = few or (len(slots) <= 0.7 * sounder.left and self._trust == 1)
+        self._covered = few or (len(slots) <= _COVER_SHARE * sounder.left and self._trust == 1)
         if self._covered:
             for slot in slots:
                 sounder.read(*slot)
@@ -158,11 +164,7 @@ class _Training:
         confidence = math.exp(-verdict.risk) / (1 + rivals)
         if not sounder.is_confirmed(best):
             confidence *= _UNCONFIRMED
-        doubt = (
-            ""
-            if confidence >= _SOUND
-            else _doubt(fit, verdict.risk > rivals, sounder.left <= self._spare)
-        )
+        doubt = _doubt(fit, verdict.risk > rivals, sounder.left <= self._spare)
         steering = steer(sounder, fit, best)
         snr_db = sounder.snr_db(best)
         sounder.explain(best, f"verified at {snr_db:.1f} dB SNR")
@@ -174,7 +176,7 @@ class _Training:
             snr_db=snr_db,
             confidence=confidence,
             steering=steering,
-            doubt=doubt,
+            doubt=doubt if confidence < _SOUND else "",
         )
 
     def _no_link(self) -> Outcome:
@@ -183,10 +185,12 @@ class _Training:
 
 
 def _doubt(fit: Fit, nearby: bool, out_of_slots: bool) -> str:
-    if fit.regime.error > 0.8:
-        return "the readings do not fit the beams' patterns. Calibrate the arrays"
-    if fit.regime.scatter > 0.12:
-        return f"repeated readings scatter by about {6.1 * fit.regime.scatter:.0f} dB rms"
+    if fit.regime.error > FAULTY:
+        weighted = any(node.skies[0].aperture.takes_weights for node in fit.nodes)
+        remedy = "Calibrate the arrays" if weighted else "Check array.beams"
+        return f"the readings do not fit the beams' patterns. {remedy}"
+    if fit.regime.scatter > _FADING:
+        return "repeated readings scatter, as under fading. Average more for each reading"
     what = (
         "neighbouring pairs are too close to call" if nearby else "a stronger path is not ruled out"
     )
@@ -200,8 +204,7 @@ def _budgets(prober: Prober) -> tuple[int, int]:
     face_slots = len(alice.faces) * math.ceil(len(bob.faces) / bob.capabilities.rf_chains)
     # A flat list has no wide beams. It gets a look at every pair, and another at some.
     pairs = len(alice.codebook.stages[0]) * len(bob.codebook.stages[0])
-    some = len(patterns_of(alice, "tx").skies[0].widest) * len(
-        patterns_of(bob, "rx").skies[0].widest
-    )
+    skies = patterns_of(alice, "tx").skies[0], patterns_of(bob, "rx").skies[0]
+    some = math.prod(len(sky.widest) for sky in skies)
     usual = _DESCENTS * (face_slots + 2 * depth) + face_slots * (pairs + some - 2)
     return face_slots + depth + 1, min(max(usual, _LEAST_DEFAULT_SLOTS), _MOST_DEFAULT_SLOTS)

@@ -105,7 +105,9 @@ class Survey:
         self._suspects: dict[Pair, float] = {}
         self._revealing: dict[object, Floats] = {}
         self._worths: dict[Faces, Floats] = {}
-        self._discounts = np.ones((len(alice.beams), len(bob.beams)), dtype=np.float32)
+        self._discounts = {
+            (a, b): np.ones((len(self._probed[0][a]), len(self._probed[1][b]))) for a, b in priors
+        }
 
     @property
     def risk(self) -> float:
@@ -152,9 +154,7 @@ class Survey:
         """Multiply the map by how much better a path in each place would explain new levels."""
         sounder, seen = self._sounder, self._seen
         for pair in sounder.dead:
-            if self._discounts[pair]:
-                self._discounts[pair] = 0
-                self._worths.pop(self._footprint(pair)[0], None)
+            self._discount(pair, 0)
         fresh = [p for p, level in sounder.levels.items() if p not in seen or seen[p][0] != level]
         if not fresh:
             return
@@ -186,11 +186,20 @@ class Survey:
             change = factors[:, row] / seen[pair][1] if pair in seen else factors[:, row]
             self._maps[faces] *= change.take(sums, axis=1)
             seen[pair] = level, factors[:, row]
-            self._discounts[pair] = again[row, 0]
+            self._discount(pair, again[row, 0])
             self._worths.pop(faces, None)
             self._suspects.pop(pair, None)
             if surplus[row] > 0:
                 self._suspects[pair] = float(np.float32(surplus[row, 0]))
+
+    def _discount(self, pair: Pair, share: float) -> None:
+        """Note what another reading of this pair is worth, as a share of its first."""
+        alice, bob = self._sounder.nodes
+        (a, _, sent), (b, _, heard) = alice.sky_of(pair[0]), bob.sky_of(pair[1])
+        discounts = self._discounts[a, b]
+        if sent < len(discounts) and heard < discounts.shape[1] and discounts[sent, heard] != share:
+            discounts[sent, heard] = share
+            self._worths.pop((a, b), None)
 
     def _footprint(self, pair: Pair) -> tuple[Faces, Indices]:
         """A pair's faces, and its gain towards each pair of their cells, as a place in _GAINS."""
@@ -209,8 +218,9 @@ class Survey:
             if key not in self._revealing:
                 sent = alice.starts[a] + self._probed[0][a][:, None]
                 self._revealing[key] = self._reveals(sent, bob.starts[b] + self._probed[1][b])
-            discounts = self._discounts[alice.on(a), bob.on(b)][:rows, :columns]
-            self._worths[faces] = (heard * self._revealing[key]).sum(axis=0) * discounts
+            self._worths[faces] = (heard * self._revealing[key]).sum(axis=0) * self._discounts[
+                faces
+            ]
         return self._worths[faces]
 
     def _reveals(self, alice: Indices, bob: Indices) -> Floats:
