@@ -4,6 +4,7 @@ While one node's beam is held, the other's readings are its patterns times one u
 Each direction and regime carries a Kalman filter for that amplitude.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ _REGIMES = np.array(
 )
 _REGIME, _REGIME_PRIOR = Regime(*_REGIMES.T[:3, :, None]), _REGIMES[:, 3:]
 _DRAWS = 32
-_CANDIDATES = 40
+_CACHED_POINTS = 2000
+_CANDIDATES = 32
 # Directions far from the likeliest are still in doubt while they have this chance.
 _ASTRAY = 0.004
 _ZOOM_POINTS, _ZOOM_BEAMWIDTHS = 17, 0.55
@@ -68,8 +70,8 @@ class Bearing:
             directions = self._chances.sum(axis=0) + _SECOND_THOUGHTS * self.lattice.prior
             self._chances = (self._chances + _REGIME_PRIOR * directions) / 2
         self.legs.append([anchor])
-        gains, misfit = self._pattern(anchor.beam)
-        level, total = anchor.level, gains**2 + misfit
+        _, misfit, total = _pattern(self.lattice, anchor.beam)
+        level = anchor.level
         signal = max(level.signal - anchor.power, level.noise)
         seen = moments(level, *superpose(signal, 0, anchor.power, anchor.misfit), _REGIME.scatter)
         doubt = seen.variance(level) * (seen.mean / signal) ** 2 + misfit / (2 * total)
@@ -83,13 +85,14 @@ class Bearing:
 
     def learn(self, heard: Heard) -> None:
         self.legs[-1].append(heard)
-        (gains, misfit), level, amplitude = self._pattern(heard.beam), heard.level, self._amplitude
+        squares, misfit, total = _pattern(self.lattice, heard.beam)
+        level, amplitude = heard.level, self._amplitude
         power = amplitude**2
-        field = power * gains**2, power * misfit
+        field = power * squares, power * misfit
         if heard.power:
             field = superpose(*field, heard.power, heard.misfit)
         expected = moments(level, *field, _REGIME.scatter)
-        slope = amplitude * (gains**2 + misfit) / expected.mean
+        slope = amplitude * total / expected.mean
         variance = expected.variance(level) + slope**2 * self._variance
         surprise = level.amplitude - expected.mean
         fits = normal(surprise, variance)
@@ -143,10 +146,6 @@ class Bearing:
             1 - float(alike[central].mean()),
         )
 
-    def _pattern(self, beam: int) -> tuple[Floats, Floats]:
-        gains, blur = self.lattice.pattern(beam)
-        return gains, blur + self.sky.misfit(gains, self.sky.tops[beam], _REGIME)
-
     def _weigh(self, likelihoods: Floats) -> None:
         chances = self._chances * likelihoods
         self._chances = chances / chances.sum()
@@ -177,3 +176,18 @@ class Draws(NamedTuple):
         nats = -np.log(np.exp(-0.5 * apart).mean(axis=0)).mean(axis=0) * unread[beams]
         best = first_best(nats)
         return int(beams[best]), float(nats[best])
+
+
+def _pattern(lattice: Lattice, beam: int) -> tuple[Floats, Floats, Floats]:
+    """A beam's power gain at each point, its misfit in each regime, and their sum."""
+    small = len(lattice.prior) < _CACHED_POINTS and lattice is lattice.sky.lattice
+    return (_cached_pattern if small else _new_pattern)(lattice, beam)
+
+
+def _new_pattern(lattice: Lattice, beam: int) -> tuple[Floats, Floats, Floats]:
+    gains, blur = lattice.pattern(beam)
+    misfit = blur + lattice.sky.misfit(gains, lattice.sky.tops[beam], _REGIME)
+    return gains**2, misfit, gains**2 + misfit
+
+
+_cached_pattern = lru_cache(256)(_new_pattern)

@@ -157,7 +157,7 @@ class Lattice:
     """Directions in rows of one elevation, as a flat list, with a prior that sums to 1."""
 
     def __init__(self, sky: Sky, azimuths_deg: Floats, elevations_deg: Floats) -> None:
-        self._sky, self._axes = sky, (azimuths_deg, elevations_deg[:, None])
+        self.sky, self._axes = sky, (azimuths_deg, elevations_deg[:, None])
         self.directions_deg = np.stack(np.broadcast_arrays(*self._axes), axis=-1).reshape(-1, 2)
         low, high = np.transpose(sky.aperture.range_deg)
         inside = (self.directions_deg >= low) & (self.directions_deg <= high)
@@ -174,12 +174,12 @@ class Lattice:
 
     def responses(self, points: Indices) -> Weights:
         if self._responses is None:
-            return self._sky.responses(*self.directions_deg[points].T)[0]
+            return self.sky.responses(*self.directions_deg[points].T)[0]
         return self._responses[points]
 
     def _pattern(self, beam: int) -> tuple[Floats, Floats]:
         """A beam's gain at each point, and the misfit of taking a point for its surroundings."""
-        sky = self._sky
+        sky = self.sky
         if self._responses is None:
             gains = np.sqrt(sky.aperture.gain(sky.applied(beam), *self._axes)).ravel() / self._rms
         else:

@@ -145,10 +145,14 @@ class _Training:
                     return pair
                 sounder.insist(pair)
                 continue
-            alice, bobs, worth = survey.probe()
-            if worth <= price:
+            offers = survey.probes()
+            if offers[0].worth <= price:
                 break
-            sounder.read(alice, bobs)
+            # The search for the first path may end with any slot, so it takes one at a time.
+            least = max(price, offers[0].worth / 3) if price else math.inf
+            taken = [offers[0], *(offer for offer in offers[1:] if offer.worth > least)]
+            for offer in taken[: sounder.left - self._spare]:
+                sounder.read(offer.alice, offer.bobs)
         return None
 
     def _pursue(self, start: Pair, fit: Fit | None) -> Path:

@@ -19,6 +19,7 @@ from hil.training.adaptive.model import (
     density,
     first_best,
     moments,
+    ranked,
     superpose,
 )
 from hil.training.adaptive.patterns import LOBE_DB, Indices
@@ -56,6 +57,14 @@ class Rivalry(NamedTuple):
     anywhere: float
     nearby: float
     in_line: float
+
+
+class Offer(NamedTuple):
+    """A slot: Alice's beam, one of Bob's for each chain, and the paths that they may reveal."""
+
+    alice: int
+    bobs: list[int]
+    worth: float
 
 
 class Survey:
@@ -105,6 +114,9 @@ class Survey:
         self._suspects: dict[Pair, float] = {}
         self._revealing: dict[object, Floats] = {}
         self._worths: dict[Faces, Floats] = {}
+        self._offers: dict[int, Offer] = {}
+        self._dead: set[Pair] = set()
+        self._slots = -1
         self._discounts = {
             (a, b): np.ones((len(self._probed[0][a]), len(self._probed[1][b]))) for a, b in priors
         }
@@ -129,37 +141,60 @@ class Survey:
                     return pair
         return None
 
-    def probe(self) -> tuple[int, list[int], float]:
-        """Alice's beam, one of Bob's for each chain, and the paths that they may reveal."""
+    def probes(self) -> list[Offer]:
+        """The best slot for each of Alice's faces, and the best of those first.
+
+        They look at different parts of the map, so that all may be taken before it is updated.
+        """
         self._catch_up()
+        faces = range(len(self._sounder.nodes[0].skies))
+        self._offers |= {a: self._offer(a) for a in faces if a not in self._offers}
+        worths = np.array([self._offers[a].worth for a in faces])
+        return [self._offers[a] for a in ranked(worths, len(worths))]
+
+    def _offer(self, a: int) -> Offer:
         (alice, bob), chains = self._sounder.nodes, self._sounder.chains
-        by_face = np.block(
-            [
-                [self._worth((a, b)).max(axis=1) for a in range(len(alice.skies))]
-                for b in range(len(bob.skies))
-            ]
-        )
+        tables = [self._worth((a, b)) for b in range(len(bob.skies))]
+        by_face = np.array([table.max(axis=1) for table in tables])
         totals = np.sort(by_face, axis=0)[-chains:].sum(axis=0)
-        choice = first_best(totals)
-        a, beam = [(a, beam) for a, beams in enumerate(self._probed[0]) for beam in beams][choice]
-        faces = np.argsort(-by_face[:, choice].astype(np.float32), kind="stable")[:chains]
-        bobs = [
-            bob.starts[b] + first_best(self._worths[a, b][beam])
-            for b in sorted(faces.tolist())
-            if by_face[b, choice] > 0
-        ]
-        return alice.starts[a] + int(beam), bobs, float(totals[choice])
+        beam = first_best(totals)
+        faces = sorted(b for b in ranked(by_face[:, beam], chains).tolist() if by_face[b, beam])
+        bobs = [bob.starts[b] + first_best(tables[b][beam]) for b in faces]
+        return Offer(alice.starts[a] + beam, bobs, float(totals[beam]))
 
     def _catch_up(self) -> None:
         """Multiply the map by how much better a path in each place would explain new levels."""
         sounder, seen = self._sounder, self._seen
-        for pair in sounder.dead:
+        if self._slots == sounder.prober.slots:
+            return
+        self._slots = sounder.prober.slots
+        for pair in sounder.dead - self._dead:
             self._discount(pair, 0)
-        fresh = [p for p, level in sounder.levels.items() if p not in seen or seen[p][0] != level]
+        self._dead |= sounder.dead
+        fresh = [
+            p for p, level in sounder.levels.items() if p not in seen or seen[p][0] is not level
+        ]
         if not fresh:
             return
-        alice, bob = np.array(fresh).T[..., None]
-        levels = Level(*(each[:, None] for each in stacked([sounder.levels[p] for p in fresh])))
+        factors, again, surplus = self._weigh(fresh)
+        for row, pair in enumerate(fresh):
+            level, (faces, sums) = sounder.levels[pair], self._footprint(pair)
+            change = factors[:, row] / seen[pair][1] if pair in seen else factors[:, row]
+            self._maps[faces] *= change.take(sums, axis=1)
+            seen[pair] = level, factors[:, row]
+            self._discount(pair, again[row, 0])
+            self._suspects.pop(pair, None)
+            if surplus[row] > 0:
+                self._suspects[pair] = float(np.float32(surplus[row, 0]))
+
+    def _weigh(self, pairs: list[Pair]) -> tuple[Floats, Floats, Floats]:
+        """For each pair: the likelihood ratio at each strength and gain, what a repeat is worth,
+        and the amplitude that no known path explains.
+        """
+        alice, bob = np.array(pairs).T[..., None]
+        levels = Level(
+            *(each[:, None] for each in stacked([self._sounder.levels[p] for p in pairs]))
+        )
         (power, misfit), scatter = self._field(alice, bob), self._regime.scatter
         # A loose fit is no excuse for a surplus, since an unknown path may be what loosened it.
         surplus = _surplus(
@@ -177,29 +212,21 @@ class Survey:
         powers = self._powers * lobes
         field = superpose(powers * _GAINS**2, powers * spread * _GAINS, power, misfit)
         ratios = (density(levels, moments(levels, *field, scatter)) + levels.stray) / without
-        narrow = sounder.nodes[0].narrow[alice] & sounder.nodes[1].narrow[bob]
+        narrow = self._sounder.nodes[0].narrow[alice] & self._sounder.nodes[1].narrow[bob]
         factors = 1 + (1 - np.where(narrow, _HIDDEN_IF_NARROW, _HIDDEN_IF_WIDE)) * _COVER * (
             ratios - 1
         )
-        for row, pair in enumerate(fresh):
-            level, (faces, sums) = sounder.levels[pair], self._footprint(pair)
-            change = factors[:, row] / seen[pair][1] if pair in seen else factors[:, row]
-            self._maps[faces] *= change.take(sums, axis=1)
-            seen[pair] = level, factors[:, row]
-            self._discount(pair, again[row, 0])
-            self._worths.pop(faces, None)
-            self._suspects.pop(pair, None)
-            if surplus[row] > 0:
-                self._suspects[pair] = float(np.float32(surplus[row, 0]))
+        return factors, again, surplus
 
     def _discount(self, pair: Pair, share: float) -> None:
         """Note what another reading of this pair is worth, as a share of its first."""
         alice, bob = self._sounder.nodes
         (a, _, sent), (b, _, heard) = alice.sky_of(pair[0]), bob.sky_of(pair[1])
         discounts = self._discounts[a, b]
-        if sent < len(discounts) and heard < discounts.shape[1] and discounts[sent, heard] != share:
+        if sent < discounts.shape[0] and heard < discounts.shape[1]:
             discounts[sent, heard] = share
-            self._worths.pop((a, b), None)
+        self._worths.pop((a, b), None)
+        self._offers.pop(a, None)
 
     def _footprint(self, pair: Pair) -> tuple[Faces, Indices]:
         """A pair's faces, and its gain towards each pair of their cells, as a place in _GAINS."""
