@@ -155,3 +155,28 @@ def test_a_scan_scores_a_run_as_the_simulators_truth_does():
         score(train(load_bench(SMALL, {"array.ny": 8})).run, scan.run)
     with pytest.warns(HilWarning, match="differ in sim"):
         score(train(load_bench(SMALL, {"sim.seed": 2})).run, scan.run)
+
+
+OLD_ADAPTIVE = Path(__file__).parent.parent / "samples" / "run-adaptive-1"
+
+
+def test_a_run_of_an_earlier_revision_replays_from_its_own_decisions():
+    events, recorded = [], open_run(OLD_ADAPTIVE).result
+    with pytest.warns(UserWarning, match="revision 1 of adaptive.*recorded decisions"):
+        result = replay(OLD_ADAPTIVE, watch=events.append)
+    assert (result.revision, result.steering) == (1, None)
+    assert (result.alice.beam, result.confidence) == (
+        recorded["alice"]["beam"],
+        recorded["confidence"],
+    )
+    assert sum(hasattr(event, "probe") for event in events) == result.slots == recorded["slots"]
+    assert train(SMALL).revision == 2
+
+
+def test_an_earlier_revisions_result_must_match_its_decisions():
+    folder = Path(shutil.copytree(OLD_ADAPTIVE, "edited"))
+    ending = json.loads((folder / "result.json").read_text())
+    ending["result"]["bob"]["beam"] = ending["result"]["bob"]["beam"] % 8 + 1
+    (folder / "result.json").write_text(json.dumps(ending))
+    with pytest.raises(InputError, match="do not lead to the result"):
+        replay(folder)
