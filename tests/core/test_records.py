@@ -170,7 +170,7 @@ def test_a_run_of_an_earlier_revision_replays_from_its_own_decisions():
         recorded["confidence"],
     )
     assert sum(hasattr(event, "probe") for event in events) == result.slots == recorded["slots"]
-    assert train(SMALL).revision == 2
+    assert train(load_bench(SMALL, {"training.strategy": "adaptive"})).revision == 2
 
 
 def test_an_earlier_revisions_result_must_match_its_decisions():
