@@ -19,9 +19,9 @@ from hil.calibration.faults import Fault
 from hil.errors import HilWarning
 from hil.records.faces import Place
 
-# After the normal and the second angle. Uneven, so that no two columns turn alike at all of them.
-_FURTHER_DEG = (-37.0, 40.0, -14.0, 11.0, -28.0, 33.0, -7.0)
-MAX_ANGLES = 2 + len(_FURTHER_DEG)
+# After the first three angles. Uneven, so that no two columns turn alike at all of them.
+_FURTHER_DEG = (40.0, -14.0, 11.0, -41.0, 33.0, -7.0)
+MAX_ANGLES = 3 + len(_FURTHER_DEG)
 
 # How far from the angle asked for a table, or a hand, may leave the node.
 _TURN_ERRORS_DEG = np.linspace(-4, 4, 161)
@@ -32,11 +32,20 @@ _MAX_STRAYS = 0.15
 
 
 def angles_deg(panel: Panel, elevation_deg: float, count: int) -> list[float]:
-    """Azimuths of the peer from the normal. The second turns any two columns well apart."""
-    choices = np.arange(16.0, 31.0)
-    apart = _steps(panel, choices, elevation_deg)[:, None] * np.arange(1, panel.ny + 1)
-    second_deg = choices[np.abs(np.sin(apart / 2)).min(axis=1).argmax()]
-    return [0.0, float(second_deg), *_FURTHER_DEG][:count]
+    """Azimuths of the peer from the normal. The second turns any two columns well apart.
+
+    Swapped halves differ only by the phase across the whole face, so that must not be a full turn.
+    """
+    seconds, thirds = np.arange(16.0, 31.0), np.arange(-40.0, -17.0)
+    second, third = (
+        np.exp(1j * np.outer(_steps(panel, each, elevation_deg), np.arange(1, panel.ny + 1)))
+        for each in (seconds, thirds)
+    )
+    weights = np.where(np.arange(panel.ny) == panel.ny - 1, 0.5, 1)
+    best = np.min(np.abs(1 - second) * weights, axis=1).argmax()
+    # The third parts the columns that the second leaves closest.
+    other = np.min((3 - np.abs(1 + second[best] + third)) * weights, axis=1).argmax()
+    return [0.0, float(seconds[best]), float(thirds[other]), *_FURTHER_DEG][:count]
 
 
 def check_slots(panel: Panel) -> int:
@@ -69,7 +78,11 @@ def combine(
     variances = np.array([view.variances for view in views.values()]) + 1e-12
     changes = np.exp(1j * np.angle(responses * first.response.conj())) * sound
     steps = _measured_steps(changes, panel, azimuths_deg, elevation_deg)
-    _require_places(place, _locate(changes, steps, variances, panel), sound, panel)
+    # Swapped halves can pass for a table that slipped, so first take the table at its word.
+    found = _locate(changes, _steps(panel, azimuths_deg, elevation_deg), variances, panel)
+    if np.bincount(found[sound]).max() > panel.nz or (found == _columns(panel)).all():
+        found = _locate(changes, steps, variances, panel)
+    _require_places(place, found, sound, panel)
     _require_beams(place, changes, panel, azimuths_deg, elevation_deg)
 
     # Each view is turned back by its own angle, and then all share the mean of the table's errors.
@@ -150,6 +163,8 @@ def _locate(changes: Weights, steps: Floats, variances: Floats, panel: Panel) ->
             found = np.where(moves, misfits.argmin(axis=1), columns)
             phases = np.exp(1j * np.angle(np.sum(changes * models[:, found], axis=1)))
         cost = misfits[everyone, found][sound].sum() + _PATTERN_MISFIT / 2 * moves.sum()
+        crowding = np.maximum(np.bincount(found[sound]) - panel.nz, 0).sum()
+        cost += 4 * _PATTERN_MISFIT * crowding
         if cost < best_cost:
             # Elements that are on no grid would each fit some column a little.
             on_grid = np.mean((misfits[everyone, found] > limits)[sound]) < _MAX_STRAYS

@@ -291,6 +291,14 @@ def test_any_two_columns_of_one_row_in_64_are_told_apart(other):
         lab.calibrate(alice_sending, angles=2)
 
 
+@pytest.mark.parametrize("elevation_deg", range(0, 45, 7))
+def test_swapped_halves_do_not_pass_for_a_table_that_slipped(elevation_deg):
+    lab = Lab({"ny": 8, "nz": 1}, snr_db=25, los={"alice": {"elevation_deg": elevation_deg}})
+    miswire(lab, lambda weights: np.roll(weights, 4))
+    with pytest.raises(NoLinkError, match="column 1 and row 1 column 5 are swapped"):
+        lab.calibrate(alice_sending, angles=2)
+
+
 def test_several_angles_find_every_channel_of_a_shuffled_line():
     lab, order = Lab({"ny": 8, "nz": 1}, snr_db=30), np.random.default_rng(3).permutation(8)
     miswire(lab, lambda weights: weights[:, order])
