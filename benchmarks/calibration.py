@@ -132,7 +132,7 @@ def reflections(seeds):
     warnings.simplefilter("ignore", HilWarning)
     counts = (1, 2, 5)
     row("Reflection", "Apart, deg", *(f"`--angles {count}`" for count in counts))
-    for name, across, up in (("Wall", 1, 0), ("Floor", 0, -1), ("Askew", -0.8, 0.6)):
+    for name, across, up in (("Wall", 1, 0), ("Floor", 0, -1)):
         for apart_deg in (8, 12, 20, 35):
             echo = {"azimuth_deg": across * apart_deg, "elevation_deg": up * apart_deg}
             room = {

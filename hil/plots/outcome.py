@@ -162,6 +162,8 @@ def _calibrate(run: Run) -> Summary:
         "Worst residual, rms": f"{max(quality.residual_deg for quality in qualities):.2f} deg, "
         f"{max(quality.residual_db for quality in qualities):.2f} dB",
         "Faulty elements": f"{len(dead)} dead, {len(weak - dead)} weak",
+        "Wiring not tested in": ", ".join(sorted({a for f in faces for a in f.untested_axes}))
+        or None,
         "File": str((run.result or {}).get("out", "")),
     }
     count = len({(face.node, face.face) for face in faces})
