@@ -227,3 +227,13 @@ def test_fixed_beams_that_hardly_overlap_at_both_nodes(line_of_sight):
     success, _, _, slots = trials(fixed, 20, 15)
     assert success.sum() >= 14
     assert not line_of_sight or slots.mean() < 12 * 12 / 2
+
+
+def test_shifters_that_never_latch_earn_no_confidence():
+    bench = load_bench(None, size(4, 4) | {"training.max_slots": 80})
+    for trial in range(4):
+        simulation = Simulation(bench)
+        simulation.channel.restart(trial, 30)
+        bob, receive = simulation.arrays["bob"], simulation.arrays["bob"].receive
+        bob.receive = lambda beams, receive=receive: receive(dict.fromkeys(beams, np.ones((4, 4))))
+        assert adaptive(simulation.prober(), bench.training).confidence < 0.6

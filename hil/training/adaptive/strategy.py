@@ -37,8 +37,10 @@ _DESCENTS = 8
 # The share of the budget that the first look at every direction may take.
 _COVER_SHARE = 0.7
 _LEAST_DEFAULT_SLOTS, _MOST_DEFAULT_SLOTS = 64, 10_000
-# What is left of the confidence if the slots ran out before the winner was read again.
-_UNCONFIRMED = 0.95
+# The risk that is added where the model itself is in doubt: if the slots ran out, if fades are
+# too deep to be taken as normal, and if the elements form no beams.
+_CUT_SHORT, _DEEP_FADES, _NO_BEAMS = 0.06, 0.1, 0.7
+_DEEP_SCATTER = 0.6
 # A pursuit is dear, so its start must be a pilot, though not as surely as the result.
 _LOOKS_FOR_A_START = 10
 # Under this confidence the result says why, and over this scatter that is the reason.
@@ -60,8 +62,8 @@ def adaptive(prober: Prober, settings: TrainingSettings) -> Outcome:
 class _Training:
     def __init__(self, sounder: Sounder, price: float, line_of_sight: bool) -> None:
         self._sounder, self._price = sounder, price
-        known = any(node.skies[0].aperture.takes_weights for node in sounder.nodes)
-        self._contest_price = price if known else _FIXED_BEAMS_PRICE * price
+        self._known = any(node.skies[0].aperture.takes_weights for node in sounder.nodes)
+        self._contest_price = price if self._known else _FIXED_BEAMS_PRICE * price
         self._trust = _VOUCHED if line_of_sight else 1.0
         self._spare = int(can_steer(sounder.prober))
         self._covered = False
@@ -165,10 +167,12 @@ class _Training:
         sounder.confirm(best)
         if not sounder.hears(best, len(sounder.levels)):
             return self._no_link()
-        confidence = math.exp(-verdict.risk) / (1 + rivals)
-        if not sounder.is_confirmed(best):
-            confidence *= _UNCONFIRMED
-        doubt = _doubt(fit, verdict.risk > rivals, sounder.left <= self._spare)
+        cut_short = sounder.left <= self._spare
+        risk = verdict.risk + _CUT_SHORT * cut_short
+        risk += _DEEP_FADES * (fit.regime.scatter > _DEEP_SCATTER)
+        risk += _NO_BEAMS * (self._known and fit.regime.error > FAULTY)
+        confidence = math.exp(-risk) / (1 + rivals)
+        doubt = self._doubt(fit, verdict.risk > rivals, cut_short)
         steering = steer(sounder, fit, best)
         snr_db = sounder.snr_db(best)
         sounder.explain(best, f"verified at {snr_db:.1f} dB SNR")
@@ -187,18 +191,16 @@ class _Training:
         alice, bob = (node.beams[node.skies[0].first_narrow] for node in self._sounder.nodes)
         return Outcome(linked=False, alice=alice, bob=bob, confidence=0.0)
 
-
-def _doubt(fit: Fit, nearby: bool, out_of_slots: bool) -> str:
-    if fit.regime.error > FAULTY:
-        weighted = any(node.skies[0].aperture.takes_weights for node in fit.nodes)
-        remedy = "Calibrate the arrays" if weighted else "Check array.beams"
-        return f"the readings do not fit the beams' patterns. {remedy}"
-    if fit.regime.scatter > _FADING:
-        return "repeated readings scatter, as under fading. Average more for each reading"
-    what = (
-        "neighbouring pairs are too close to call" if nearby else "a stronger path is not ruled out"
-    )
-    return f"{what}. Raise training.max_slots" if out_of_slots else what
+    def _doubt(self, fit: Fit, nearby: bool, cut_short: bool) -> str:
+        if fit.regime.error > FAULTY:
+            remedy = (
+                "Calibrate the arrays, or run `hil doctor`" if self._known else "Check array.beams"
+            )
+            return f"the readings do not fit the beams' patterns. {remedy}"
+        if fit.regime.scatter > _FADING:
+            return "repeated readings scatter, as under fading. Average more for each reading"
+        what = "neighbours are too close to call" if nearby else "a stronger path is not ruled out"
+        return f"{what}. Raise training.max_slots" if cut_short else what
 
 
 def _budgets(prober: Prober) -> tuple[int, int]:
