@@ -22,7 +22,9 @@ _WORTH_A_LOOK = 0.3
 # A winner with this many times the power that the known paths give it shows a path of its own.
 _UNEXPLAINED = 3
 _READINGS_IF_UNCLEAN = 4
-_NEIGHBOURS, _OWN_MISFIT = 10, 0.03
+_NEIGHBOURS, _OVERLAPPING, _LEAST_SQUARES = 10, 0.5, 0.5
+# The shares of a misfit that may be a pair's own, over their prior chances.
+_OWN_MISFITS = np.array([(0.03, 0.25, 0.9), (0.7, 0.2, 0.1)])
 # A neighbour overlaps a beam at least this share as much as its closest does.
 _BESIDE = 0.2
 # The chance that such a pair wins against the fit, by whether the fit is clean.
@@ -160,10 +162,27 @@ def _krige(alike: Floats, read: Indices, misfits: Floats, shares: Floats) -> tup
 
     Return each pair's expected misfit in standard deviations, and the share of its variance left.
     """
-    alike = (1 - _OWN_MISFIT) * alike
-    among = alike[read] + np.diag(_OWN_MISFIT + 1 / (shares[read] + 1e-9) - 1)
-    weights = np.linalg.solve(among, alike.T).T
-    return weights @ misfits[read], np.maximum(1 - (weights * alike).sum(axis=1), _OWN_MISFIT)
+    blur = np.diag(1 / (shares[read] + 1e-9) - 1)
+    own = _own_misfit(alike[read], blur, misfits[read])
+    among = (1 - own) * alike[read] + own * np.eye(len(read)) + blur
+    weights = (1 - own) * np.linalg.solve(among, alike.T).T
+    return weights @ misfits[read], np.maximum(1 - (1 - own) * (weights * alike).sum(axis=1), own)
+
+
+def _own_misfit(alike: Floats, blur: Floats, misfits: Floats) -> float:
+    """The share of its misfit that a pair does not share, however much it overlaps with others.
+
+    This is the posterior mean, by how smoothly the misfits that were read run from pair to pair.
+    """
+    shares, prior = _OWN_MISFITS
+    count = len(misfits)
+    if (alike - np.eye(count)).max() < _OVERLAPPING:  # then it neither shows nor matters
+        return float(shares[0])
+    among = np.multiply.outer(1 - shares, alike) + np.multiply.outer(shares, np.eye(count)) + blur
+    squares = np.linalg.solve(among, misfits[:, None])[..., 0] @ misfits
+    nats = -(np.linalg.slogdet(among)[1] + count * np.log(squares + _LEAST_SQUARES)) / 2
+    chances = prior * np.exp(nats - nats.max())
+    return float(chances @ shares / chances.sum())
 
 
 def _candidates(fit: Fit) -> tuple[dict[Pair, None], dict[Pair, None]]:
