@@ -239,19 +239,23 @@ def test_shifters_that_never_latch_earn_no_confidence():
         assert adaptive(simulation.prober(), bench.training).confidence < 0.6
 
 
-def test_fixed_beams_with_gain_errors_and_several_lobes_are_not_taken_as_smooth():
-    random, aims_deg = np.random.default_rng(3), np.linspace(-60, 60, 36)
-    angles_deg = random.uniform(-58, 58, (100, 1, 1))
+def trials_on_rough_fixed_beams(seed):
+    random, aims_deg = np.random.default_rng(seed), np.linspace(-60, 60, 36)
+    angles_deg = random.uniform(-58, 58, (25, 1, 1))
     lobes_deg = np.column_stack(
         [aims_deg + random.normal(0, 3, 36), random.uniform(-60, 60, (36, 3))]
     )
     levels_db = np.column_stack([random.normal(0, 1.5, 36), random.uniform(-12, -3, (36, 3))])
     gains = (10 ** (levels_db / 10) * np.exp(-2.77 * ((angles_deg - lobes_deg) / 8) ** 2)).sum(-1)
-    np.save("sweeps.npy", 100 * gains + random.gamma(100, 1 / 100, gains.shape))
+    np.save(f"{seed}.npy", 100 * gains + random.gamma(100, 1 / 100, gains.shape))
     overrides = {
         "alice.array": {"ny": 1, "nz": 1, "faces": 1},
         "bob.array.beams": {"count": 36, "from_deg": -60, "to_deg": 60, "width_deg": 8},
-        "sim.measured": {"file": "sweeps.npy", "axes": ["step", "bob"], "unit": "linear"},
+        "sim.measured": {"file": f"{seed}.npy", "axes": ["step", "bob"], "unit": "linear"},
     }
-    success, _, confidence, _ = trials(overrides, None, 100)
+    return trials(overrides, None, 25)
+
+
+def test_fixed_beams_with_gain_errors_and_several_lobes_are_not_taken_as_smooth():
+    success, _, confidence, _ = np.hstack([trials_on_rough_fixed_beams(n) for n in range(6)])
     assert confidence.mean() <= success.mean() + 0.03
