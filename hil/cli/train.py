@@ -1,13 +1,16 @@
 """hil train and hil replay."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Annotated
 
 from cyclopts import Parameter
 
+from hil.array.interface import Node
+from hil.assembly.codebooks import build_codebook
 from hil.assembly.plugins import load_strategy
+from hil.beams.codebook import Codebook
 from hil.cli.options import (
     DEFAULT_RUN_OPTIONS,
     BackendChoice,
@@ -17,9 +20,10 @@ from hil.cli.options import (
     RunOptions,
 )
 from hil.cli.output import Output, printable, progress, summary
-from hil.errors import NoLinkError
+from hil.errors import InputError, NoLinkError
 from hil.experiments import train as experiment
 from hil.experiments.train import Pointing, TrainResult
+from hil.records.reader import open_run
 from hil.training.prober import Observer
 from hil.training.probes import Decision, Measurement
 
@@ -35,7 +39,7 @@ def train(
     options: RunOptions = DEFAULT_RUN_OPTIONS,
 ) -> Output:
     loaded = options.load(bench, {"training.strategy": strategy})
-    with _descent() as watch:
+    with _descent(lambda node: build_codebook(loaded, node)) as watch:
         return _output(experiment.train(loaded, backend=backend, watch=watch))
 
 
@@ -49,12 +53,13 @@ def replay(
     json: Json = False,
 ) -> Output:
     own = load_strategy(strategy) if strategy else None
-    with _descent() as watch:
+    ends = open_run(run).ends
+    with _descent(lambda node: ends[node].codebook) as watch:
         return _output(experiment.replay(run, strategy=own, watch=watch))
 
 
 @contextmanager
-def _descent() -> Iterator[Observer]:
+def _descent(codebook_of: Callable[[Node], Codebook]) -> Iterator[Observer]:
     slots = 0
 
     def watch(event: Measurement | Decision) -> None:
@@ -64,6 +69,10 @@ def _descent() -> Iterator[Observer]:
             advance(1)
             return
         face, stage, number = event.beam
+        codebook = codebook_of(event.node)
+        if codebook.tree.flat:
+            with suppress(InputError, LookupError):  # a user's strategy may name any beam
+                number = codebook.label(face, number)
         place = f"face {face}  stage {stage:<2} beam {number:<4}"
         print(printable(f"slot {slots:>4}  {event.node.title():5}  {place} {event.reason}"))
 

@@ -104,7 +104,7 @@ def train(
     bench: BenchSource = None,
     *,
     backend: Backend | None = None,
-    strategy: Strategy | None = None,
+    strategy: Strategy | str | None = None,
     watch: Observer | None = None,
     arrays: Mapping[Node, PhasedArray] | None = None,
     record: bool = True,
@@ -115,6 +115,8 @@ def train(
     sees each measurement and decision.
     """
     bench = load_bench(bench)
+    if isinstance(strategy, str):
+        bench, strategy = load_bench(bench, {"training.strategy": strategy}), None
     if strategy:
         name = f"python:{getattr(strategy, '__name__', 'strategy')}"
         bench = replace(bench, training=replace(bench.training, strategy=name))

@@ -259,3 +259,31 @@ def trials_on_rough_fixed_beams(seed):
 def test_fixed_beams_with_gain_errors_and_several_lobes_are_not_taken_as_smooth():
     success, _, confidence, _ = np.hstack([trials_on_rough_fixed_beams(n) for n in range(6)])
     assert confidence.mean() <= success.mean() + 0.03
+
+
+def test_fixed_beams_that_are_sharper_than_stated_are_all_read():
+    random = np.random.default_rng(0)
+    sweeps = random.gamma(100, 1 / 100, (20, 32))
+    for row in sweeps:
+        row[random.choice(32, 3, replace=False)] += 300, 60, 30
+    np.save("sharp.npy", sweeps)
+    overrides = {
+        "alice.array": {"ny": 1, "nz": 1, "faces": 1},
+        "bob.array.beams": {"count": 32, "from_deg": -45, "to_deg": 45, "width_deg": 8},
+        "sim.measured": {"file": "sharp.npy", "axes": ["step", "bob"], "unit": "linear"},
+    }
+    assert trials(overrides, None, 20)[0].all()
+
+
+def test_a_meter_that_saturates_is_named():
+    outcome, _ = events_of(size(4, 4), lambda m, _: replace(m, powers=np.minimum(m.powers, 3e3)))
+    assert outcome.confidence < 0.6
+    assert "saturates" in outcome.doubt
+
+
+def test_a_path_that_is_lost_before_the_last_check_gives_no_link():
+    outcome, events = events_of({})
+    last = sum(hasattr(event, "probe") for event in events)
+    cut, _ = events_of({}, lambda m, slot: replace(m, powers=m.noises) if slot >= last else m)
+    assert outcome.linked
+    assert not cut.linked

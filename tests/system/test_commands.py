@@ -136,3 +136,16 @@ def test_ray_scenes_train_over_the_link(shared_data, room, step):
     file = shared_data / "rays" / room / "qdOutput.json"
     Path("rays.toml").write_text(f"[sim]\nsnr_db = 40\nrays = {{file = '{file}', step = {step}}}")
     assert hil("train", "rays.toml", "--json").json["loss_db"] < 1
+
+
+def test_progress_shows_the_users_own_numbers_for_fixed_beams():
+    beams = "array.beams={count=8,first=100,from_deg=-40,to_deg=40,width_deg=12}"
+    verified = [
+        line for line in hil("train", "--set", beams).out.splitlines() if "verified" in line
+    ]
+    assert len(verified) == 2
+    assert all(" beam 10" in line for line in verified)
+
+
+def test_python_takes_a_strategy_by_its_name():
+    assert package.train(strategy="paper", record=False).slots == 26

@@ -109,4 +109,6 @@ def first_best(scores: Floats) -> int:
 
 def ranked(scores: Floats, count: int) -> Any:
     """The places of the highest scores, likewise."""
-    return np.argsort(-scores.astype(np.float32), kind="stable")[:count]
+    return np.argsort(
+        -(scores / (np.abs(scores).max() + 1e-300)).astype(np.float32), kind="stable"
+    )[:count]

@@ -22,7 +22,7 @@ def can_steer(prober: Prober) -> bool:
     return any(_takes_weights(prober, side) for side in (0, 1))
 
 
-def steer(sounder: Sounder, fit: Fit, pair: Pair) -> Steering | None:
+def steer(sounder: Sounder, fit: Fit, pair: Pair, spare: int = 0) -> Steering | None:
     """The pair steered at its path, if that reads more than `pair` does."""
     if not can_steer(sounder.prober):
         return None
@@ -54,7 +54,7 @@ def steer(sounder: Sounder, fit: Fit, pair: Pair) -> Steering | None:
     own = sounder.levels[pair]
     variance = float(moments(own, own.signal, 0, fit.regime.scatter).passing)
     samples: list[Sample] = []
-    while sounder.left > 0 and len(samples) < _MOST_READINGS:
+    while sounder.left > spare and len(samples) < _MOST_READINGS:
         samples += sounder.sample((beams[0],), (beams[1],))
         if (level := sounder.level_of(samples)) is None:
             continue

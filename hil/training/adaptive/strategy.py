@@ -8,6 +8,7 @@ from itertools import zip_longest
 
 from hil.bench.training_schema import TrainingSettings
 from hil.errors import InputError
+from hil.training.adaptive.checks import has_vanished, pairs_at_a_ceiling, unread_if_sharper
 from hil.training.adaptive.contest import FAULTY, Verdict, settle
 from hil.training.adaptive.fit import Fit, Path, View
 from hil.training.adaptive.patterns import patterns_of
@@ -45,6 +46,8 @@ _DEEP_SCATTER = 0.6
 _LOOKS_FOR_A_START = 10
 # Under this confidence the result says why, and over this scatter that is the reason.
 _SOUND, _FADING = 0.9, 0.12
+# Several paths that leave under this confidence are only a misfit in disguise.
+_HOPELESS = 0.3
 
 
 def adaptive(prober: Prober, settings: TrainingSettings) -> Outcome:
@@ -65,7 +68,9 @@ class _Training:
         self._known = any(node.skies[0].aperture.takes_weights for node in sounder.nodes)
         self._contest_price = price if self._known else _FIXED_BEAMS_PRICE * price
         self._trust = _VOUCHED if line_of_sight else 1.0
-        self._spare = int(can_steer(sounder.prober))
+        # Held back for steering, and for a last reading if that fails.
+        self._steers = can_steer(sounder.prober)
+        self._spare = 1 + self._steers
         self._covered = False
         self._spent: set[Pair] = set()
 
@@ -87,7 +92,13 @@ class _Training:
             lead_db = sounder.snr_db(verdict.best) - sounder.snr_db(before)
             sounder.explain(verdict.best, f"reads {lead_db:z.1f} dB more", since=before)
             if not start and lead_db < _NEW_BEST_DB:
-                return self._outcome(fit, verdict, survey.risk)
+                break
+        unread = unread_if_sharper(sounder, verdict.best)
+        if unread:
+            while unread and sounder.left > self._spare:
+                sounder.insist(unread.pop())
+            fit, verdict = settle(sounder, fit.paths, self._price, self._spare) or (fit, verdict)
+        return self._outcome(fit, verdict, survey.risk + len(unread) / len(sounder.levels))
 
     def _rivalry(self, fit: Fit, best: Pair) -> Rivalry:
         # Until the widest beams have all been read, what was found may be only a sidelobe.
@@ -160,7 +171,7 @@ class _Training:
     def _pursue(self, start: Pair, fit: Fit | None) -> Path:
         sounder = self._sounder
         pursuit = Pursuit(sounder, start, fit.field if fit else None)
-        return View.both(sounder, pursuit.run(bool(self._spare), self._spare + 1))
+        return View.both(sounder, pursuit.run(self._steers, self._spare + 1))
 
     def _outcome(self, fit: Fit, verdict: Verdict, rivals: float) -> Outcome:
         sounder, best = self._sounder, verdict.best
@@ -171,9 +182,15 @@ class _Training:
         risk = verdict.risk + _CUT_SHORT * cut_short
         risk += _DEEP_FADES * (fit.regime.scatter > _DEEP_SCATTER)
         risk += _NO_BEAMS * (self._known and fit.regime.error > FAULTY)
-        confidence = math.exp(-risk) / (1 + rivals)
-        doubt = self._doubt(fit, verdict.risk > rivals, cut_short)
-        steering = steer(sounder, fit, best)
+        tied = pairs_at_a_ceiling(sounder)
+        confidence = math.exp(-risk) / (1 + rivals) / tied
+        doubt = self._doubt(fit, verdict.risk > rivals, cut_short, confidence)
+        if tied > 1:
+            doubt = f"{tied} pairs read the very same highest power. Lower it: the meter saturates"
+        steering = steer(sounder, fit, best, spare=1)
+        if steering is None and has_vanished(sounder, best):
+            sounder.explain(best, "failed its last check")
+            return self._no_link()
         snr_db = sounder.snr_db(best)
         sounder.explain(best, f"verified at {snr_db:.1f} dB SNR")
         alice, bob = sounder.beams(best)
@@ -191,8 +208,8 @@ class _Training:
         alice, bob = (node.beams[node.skies[0].first_narrow] for node in self._sounder.nodes)
         return Outcome(linked=False, alice=alice, bob=bob, confidence=0.0)
 
-    def _doubt(self, fit: Fit, nearby: bool, cut_short: bool) -> str:
-        if fit.regime.error > FAULTY:
+    def _doubt(self, fit: Fit, nearby: bool, cut_short: bool, confidence: float) -> str:
+        if fit.regime.error > FAULTY or (len(fit.paths) > 2 and confidence < _HOPELESS):
             remedy = (
                 "Calibrate the arrays, or run `hil doctor`" if self._known else "Check array.beams"
             )
