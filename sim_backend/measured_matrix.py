@@ -2,25 +2,30 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from itertools import permutations
+from itertools import pairwise, permutations
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hil.array.interface import NODES, Node
+from hil.beams.fixed import FixedBeams
 from hil.beams.geometry import Floats
 from hil.bench.measured_schema import Axis, Measured, Unit
 from hil.errors import HilWarning, InputError
 from hil.files.arrays import Matrix, read_csv_matrix, read_mat, read_npy
 from hil.records.scan import narrow_beams
-from hil.sim_backend.measured_rows import has_rows, read_rows
+from hil.sim_backend.measured_rows import has_rows, read_rows, refuse_loss
 from hil.training.probes import End
 
 _AXES: tuple[Axis, Axis, Axis] = ("step", "alice", "bob")
 _MAX_DB = 300
 # Zeros that stand this far over every other value in dB are no readings.
 _STRAY_ZERO_DB = 10
+_LOWEST_MARK, _MARK_GAP_DB = 99, 40
+# Values with a median over the first, and none over the second, may be an SNR or RSSI in dB.
+_LIKE_DB = 2, 130
+_ROUNDING_DEG = 0.51  # of an azimuth in a heading
 _OTHER_FORMATS = (".npz", ".pkl", ".pickle", ".h5", ".hdf5", ".xls", ".xlsx", ".json", ".parquet")
 
 # Names, for the user, the first of the marked values.
@@ -56,12 +61,15 @@ def read_powers(settings: Measured, ends: Mapping[Node, End]) -> tuple[Floats, U
     powers = _from_db(path, values, place) if unit == "db" else _from_linear(values, place)
     if not powers.any():
         raise InputError(f"{path} holds only empty cells and failed captures. Check the file.")
+    if not (settings.unit or stated):
+        _warn_if_like_db(path, powers)
     return powers, unit
 
 
 def _read_matrix(settings: Measured) -> Matrix:
     path, suffix = settings.file, settings.file.suffix.lower()
     if suffix == ".mat":
+        refuse_loss(path, settings.variable or "")
         return read_mat(path, settings.variable)
     if settings.variable:
         raise InputError(f"{path} is one matrix, with no variables. Drop sim.measured.variable.")
@@ -73,19 +81,20 @@ def _laid_out(
 ) -> tuple[Floats, Floats]:
     """The values in our order of axes, and each one's line if the file has lines."""
     counts: dict[Axis, int] = {node: len(narrow_beams(ends[node])) for node in NODES}
-    labels = [_labels(ends[node]) for node in NODES if counts[node] > 2]
-    if len(matrix.lines) > 1 and matrix.values[0].tolist() in labels:
-        matrix = matrix._replace(values=matrix.values[1:], lines=matrix.lines[1:])  # headings
     values = matrix.values
     if matrix.lines and values.shape[1] not in counts.values() and np.isnan(values[:, -1]).all():
-        values = values[:, :-1]  # each line ends in a delimiter
+        matrix = matrix._replace(values=values[:, :-1])  # each line ends in a delimiter
+    if matrix.lines:
+        matrix = _without_headings(matrix, [ends[node] for node in NODES if counts[node] > 2])
+    values = matrix.values
     axes, shape = _fit(settings, values.shape, counts)
     lines = np.broadcast_to(np.array(matrix.lines)[:, None] if matrix.lines else 0, values.shape)
     long_axes = [axis for axis, length in zip(axes, shape, strict=True) if length > 1]
-    headings = zip((matrix.row_numbers, matrix.column_numbers), values.shape, strict=False)
-    for axis, (numbers, length) in zip(long_axes, [h for h in headings if h[1] > 1], strict=False):
-        if axis != "step" and len(numbers) == length:
-            _check_order(settings.file, numbers, axis, ends[axis])
+    headings = matrix.row_numbers, matrix.column_numbers
+    for axis, side in zip(long_axes, np.flatnonzero(np.array(values.shape[:2]) > 1), strict=False):
+        if axis != "step" and len(headings[side]) == values.shape[side]:
+            by_beam = _order(settings.file, headings[side], axis, ends[axis])
+            values, lines = values.take(by_beam, side), lines.take(by_beam, side)
     missing = [axis for axis in _AXES if axis not in axes]
     order = [[*axes, *missing].index(axis) for axis in _AXES]
     shape += (1,) * len(missing)
@@ -132,15 +141,67 @@ def _labels(end: End) -> list[int]:
     return [end.codebook.label(beam.face, beam.number) for beam in narrow_beams(end)]
 
 
-def _check_order(path: Path, numbers: Sequence[int], node: Node, end: End) -> None:
-    """Headings sorted as text, with 10 before 2, would put every value on the wrong beam."""
-    labels = _labels(end)
-    named = sorted(numbers) == sorted(labels)
-    if list(numbers) != (labels if named else sorted(numbers)):
-        raise InputError(
-            f"{path}: its headings run {', '.join(map(str, numbers[:8]))}, which is not the order "
-            f"of {node}'s beams in the bench ({', '.join(map(str, labels[:8]))}). Sort them so."
+def _named(numbers: Sequence[float], end: End) -> list[float] | None:
+    """The beams' own numbers or else their azimuths, if these are the same in some order."""
+    names = [(list(map(float, _labels(end))), 0.0)]
+    if isinstance(panel := end.codebook.panel, FixedBeams) and len(end.faces) == 1:
+        names.append((panel.azimuths_deg.tolist(), _ROUNDING_DEG))
+    for own, slack in names:
+        if len(own) == len(numbers) and np.allclose(np.sort(numbers), np.sort(own), 0, slack):
+            return own
+    return None
+
+
+def _without_headings(matrix: Matrix, ends: Sequence[End]) -> Matrix:
+    """A first row or column that holds just a node's beam numbers or azimuths is no sweep."""
+
+    def heads(rows: Floats) -> bool:
+        return len(rows) > 1 and any(
+            _named(rows[0].tolist(), end) and not _named(rows[1].tolist(), end) for end in ends
         )
+
+    values, lines, down, across = matrix
+    if heads(values):
+        return Matrix(values[1:], lines[1:], down[1:], values[0].tolist())
+    if heads(values.T):
+        return Matrix(values[:, 1:], lines, values[:, 0].tolist(), across[1:])
+    return matrix
+
+
+def _order(path: Path, numbers: Sequence[float], node: Node, end: End) -> NDArray[np.intp]:
+    """For each of the node's beams, the place of its heading."""
+    own = _named(numbers, end)
+    if own and len(set(own)) == len(set(numbers)) == len(own):
+        return np.argsort(numbers)[np.argsort(np.argsort(own))]
+    if not np.allclose(numbers, own or sorted(numbers), 0, _ROUNDING_DEG):
+        theirs, ours = (", ".join(f"{n:g}" for n in each[:8]) for each in (numbers, _labels(end)))
+        raise InputError(
+            f"{path}: its headings run {theirs}, which is not the order of {node}'s beams in the "
+            f"bench ({ours}). Sort them so, and head them with the bench's numbers."
+        )
+    return np.arange(len(numbers))
+
+
+def _warn_if_like_db(path: Path, powers: Floats) -> None:
+    read = powers[powers > 0]
+    if read.size and np.median(read) > _LIKE_DB[0] and read.max() < _LIKE_DB[1]:
+        warnings.warn(
+            f"{path}: its values, {read.min():g} to {read.max():g}, are taken as linear powers, "
+            'but could be dB. Set sim.measured.unit to "db" or "linear".',
+            HilWarning,
+            stacklevel=2,
+        )
+
+
+def _refuse_marks(values: Floats, place: _Place) -> None:
+    """Radios write numbers such as 127 for a reading in dB that they do not have."""
+    levels = np.unique(values[values > -_MAX_DB])
+    for below, level in pairwise(levels[np.searchsorted(levels, _LOWEST_MARK).clip(1) - 1 :]):
+        if level - below > _MARK_GAP_DB:
+            raise InputError(
+                f"{place(values >= level)} dB, and the rest end at {below:g}. That is how radios "
+                "mark a reading as unavailable. Replace each such mark with NaN or an empty cell."
+            )
 
 
 def _from_linear(values: Floats, place: _Place) -> Floats:
@@ -170,6 +231,7 @@ def _from_db(path: Path, values: Floats, place: _Place) -> Floats:
             f"{path}: no value is negative and most are under 1, as linear powers are and dB are "
             'not. Set sim.measured.unit = "linear".'
         )
+    _refuse_marks(values, place)
     if values[0].size > 1:
         kept &= ~(zeros | ~kept).all(axis=(1, 2), keepdims=True)
     per_step = (zeros & kept).sum(axis=(1, 2))[kept.any(axis=(1, 2))]

@@ -27,6 +27,8 @@ from hil.training.probes import End
 
 # Values that scatter as little as this many averages are a receiver's floor, not weak signal.
 _PLAIN_FLOOR_AVERAGES = 100
+# Less is enough to doubt a stated floor that lies under them by more than this ratio.
+_VISIBLE_FLOOR_AVERAGES, _VISIBLE_FLOOR_VALUES, _FLOOR_SLACK = 8, 64, 1.1
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,17 @@ def _floors(settings: Measured, unit: Unit, powers: Floats) -> tuple[Floats, int
         stated = None
     level = max(floor.level, stated or 0)
     averages = settings.averages or credible_averages(floor, level, powers.shape[1])
+    visible = floor.averages >= _VISIBLE_FLOOR_AVERAGES and powers.size >= _VISIBLE_FLOOR_VALUES
     if stated:
+        too_low = visible and stated < floor.level / _FLOOR_SLACK
+        if too_low and passes(floor.ceiling, stated, averages, powers.shape[1]):
+            warnings.warn(
+                f"{settings.file} shows a floor of {shown(floor.level)}, over the stated "
+                f"{shown(stated)}, so noise alone may pass for a link. "
+                "Correct sim.measured.noise, or leave it out.",
+                HilWarning,
+                stacklevel=2,
+            )
         return np.full(len(powers), stated), averages
     floors = step_floors(powers, floor, averages)
     tops = powers.max(axis=1)

@@ -57,6 +57,7 @@ def read_rows(
     if not table.rows:
         raise InputError(f"{path} has no rows under its headings. Check that it is the right file.")
     power = _power_column(path, table, column)
+    refuse_loss(path, power)
     step = _find(path, table, "step") or _find(path, table, "time")
     _, steps = np.unique(
         [row.number(step) if step else 0 for row in table.rows], return_inverse=True
@@ -73,6 +74,15 @@ def read_rows(
             )
         values[*place], lines[*place] = _value(row, power), row.line
     return values, lines, _UNITS.get(table.rows[0].units.get(power) or power)
+
+
+def refuse_loss(path: Path, name: str) -> None:
+    """Taken for a power, a loss would make the worst beam win."""
+    if re.search(r"loss(?!less)|atten|(^|_)(pl|att)(_|db|$)", column_key(name)):
+        raise InputError(
+            f"{path}: {name} names a loss, and the readings must rise with the received power. "
+            "Save minus the loss in dB, and name it power_db."
+        )
 
 
 def _matching(keys: list[str], role: str) -> list[str]:

@@ -7,6 +7,7 @@ import re
 import warnings
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,8 +37,8 @@ class Matrix(NamedTuple):
 
     values: Floats
     lines: Sequence[int] = ()
-    row_numbers: Sequence[int] = ()
-    column_numbers: Sequence[int] = ()
+    row_numbers: Sequence[float] = ()
+    column_numbers: Sequence[float] = ()
 
 
 def read_npy(path: Path) -> Matrix:
@@ -210,7 +211,7 @@ def _counts_columns(path: Path, line: int, cells: list[str], below: list[str]) -
     if not _is_even(cells[corner:], 3 - corner if counted else 5) or _is_even(below[corner:], 3):
         return False
     if not corner and len(cells) < 8:
-        text = f"{path}, line {line} rises evenly, so it is taken for the columns' headings."
+        text = f"{path}, line {line} runs evenly, so it is taken for the columns' headings."
         warnings.warn(text, HilWarning, stacklevel=2)
     return True
 
@@ -231,12 +232,14 @@ def _is_even(cells: list[str], fewest: int) -> bool:
         gaps = np.diff([float(cell.replace(",", ".")) for cell in cells if cell])
     except ValueError:
         return False
-    even = len(gaps) >= fewest - 1 and gaps[0] > 0 and np.allclose(gaps, gaps[0], rtol=0.1, atol=0)
+    even = len(gaps) >= fewest - 1 and gaps[0] != 0 and np.allclose(gaps, gaps[0], rtol=0.1, atol=0)
     return bool(even)
 
 
-def _numbers(names: list[str]) -> list[int]:
-    """Of names such as `7` or `beam_7`, if all are alike."""
+def _numbers(names: list[str]) -> list[float]:
+    """Of names such as `7`, `-22.5` or `beam_7`, if all are alike."""
+    with suppress(ValueError):
+        return [float(name.replace(",", ".")) for name in names if name]
     found = [re.fullmatch(r"(\D*)(\d{1,9})(\D*)", name) for name in names if name]
     alike = len({each and (each[1], each[3]) for each in found}) == 1
     return [int(each[2]) for each in found if each and alike]

@@ -80,6 +80,29 @@ def test_headings_may_be_the_users_own_uneven_numbers():
         assert np.array_equal(read(written(text), bob=bob)[:, 0], SHEET)
 
 
+@pytest.mark.parametrize("order", [[4, 3, 2, 1, 0], [2, 0, 4, 1, 3]])
+@pytest.mark.parametrize("names", [(63, 7, 2, 40, 5), (-30, -12.5, 0, 20, 45)])
+def test_headings_in_another_order_put_each_value_on_its_beam(names, order):
+    table = lines(zip((63, 7, 2, 40, 5), (-30, -12.5, 0, 20, 45), [9] * 5, strict=True))
+    bob = {"beams": written("beam,azimuth_deg,width_deg\n" + table, "beams.csv")}
+    rows = np.vstack([names, SHEET])[:, order]
+    for text in (lines(rows), lines(rows.T), lines(rows).replace("\n", ",\n")):
+        assert np.array_equal(read(written(text), bob=bob)[:, 0], SHEET)
+
+
+def test_values_that_could_be_db_ask_for_their_unit():
+    with pytest.warns(HilWarning, match="could be dB"):
+        read(written("10,11,35,9,10\n"))
+
+
+def test_a_stated_noise_under_the_visible_floor_is_pointed_out():
+    floor = np.random.default_rng(0).gamma(200, 1 / 200, (100, 5))
+    np.save("m.npy", np.round(10 * np.log10(floor) - 80))
+    with pytest.warns(HilWarning, match="noise alone may pass"):
+        read("m.npy", unit="db", noise=-83)
+    read("m.npy", unit="db", noise=-80)
+
+
 def test_rows_use_the_users_own_numbers_and_their_headings_unit():
     text = "alice,bob,RSSI (dBm)\n11,0,-60\n10,4,-50 dBm\n10,1,\n"
     expected = np.zeros((1, 2, 5))
@@ -142,7 +165,11 @@ REFUSED = [
     (lambda: written("5,2,3,4,1\n5,2,3\n"), {}, "line 2: there are 3 cells"),
     (lambda: written("5,2,3,4,1\n5,2,oops,4,1\n"), {}, "line 2: column 3"),
     (lambda: written("5,2,oops,4,1\n5,2,3,4,1\n"), {}, "line 1: column 3"),
-    (lambda: written("b0,b1,b3,b2,b4\n" + lines(SHEET)), {}, "not the order"),
+    (lambda: written("b1,b2,b4,b3,b5\n" + lines(SHEET)), {}, "not the order"),
+    (lambda: written("step,80,70,60,50,40\n" + lines(NUMBERED)), {}, "not the order"),
+    (lambda: written("bob,path_loss_db\n1,80\n"), {}, "names a loss"),
+    (lambda: written("bob,Attenuation (dB)\n1,80\n"), {}, "names a loss"),
+    (lambda: written("-80,127,-60,-81,255\n"), {"unit": "db"}, "beam 1: .*127 dB.*unavailable"),
     (lambda: written("bob,power\n1,3\n5,4\n"), {}, "line 3: bob has no beam 5"),
     (lambda: written("bob,power\n1,3\n1,4\n"), {}, "line 3: .* line 2 too"),
     (lambda: written("bob,power\n1,3\n2,-4\n"), {}, "line 3.*negative"),
