@@ -76,8 +76,9 @@ def parse_heading(name: str, unit: str = "") -> Heading:
     text = re.sub(r"(?<!los|bia)s[_ ]?[(\[]?(\d)[,_ ]?(\d)(?!\d)", r" s\1\2 ", text)
     text = re.sub(r"\b([ir])[./] ?l\b", r"\1l", text)
     text = re.sub(r"^\s*[-\N{MINUS SIGN}]|[(\[][-\N{MINUS SIGN}]", " minus ", text)
+    text = re.sub(r"\+ ?/? ?[-\N{MINUS SIGN}]", "±", text)
     words = {unit} - {""}
-    for word in re.findall(r"[^\W_]+|[°%]", text):
+    for word in re.findall(r"[^\W_]+|[°%±∓\N{INCREMENT}]", text):
         parts = re.findall(_PARTS, word)
         if word in _KNOWN or unit_of(word) or "".join(parts) != word:
             parts = [word]

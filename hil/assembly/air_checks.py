@@ -143,6 +143,8 @@ class AirChecks:
         text = (
             f"No signal: {peer_of(sender)} does not hear {sender}'s pilot on any face. Check the "
             "path, the cables, tx_gain_db, and that the LOs are on, at the right frequency and "
-            "sideband. Shifters that are stuck, or on the wrong board, can hide it too."
+            "sideband: an LO some tens of ppm off puts the pilot outside the receiver's band. "
+            "Shifters that are stuck, or on the wrong board, can hide it too, and so can a plug-in "
+            "that returns dB in place of linear power."
         )
         return Finding("pilot", "failed", text, NoLinkError.exit_status, causes=("no signal",))

@@ -1,7 +1,7 @@
 """The line of a bench file that mends a fault. Each is also a value for --set."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
@@ -114,6 +114,8 @@ def _moved(cause: Cause, settings: NodeSettings) -> Integers | None:
         "sign": grid[::-1, ::-1],
         "turned left": np.rot90(grid),
         "turned right": np.rot90(grid, -1),
+        "transposed": grid.T,
+        "anti-transposed": grid[::-1, ::-1].T,
     }
     return moved[cause].ravel() if cause in moved else None
 
@@ -157,8 +159,24 @@ def _rewired(settings: NodeSettings, node: Node, face: int, places: Integers) ->
         if (here := int(reached[element])) != place:
             reached[reached == place], reached[element] = here, place
             swaps.append((face, *(n + 1 for end in (here, place) for n in divmod(end, shape[1]))))
-    every = [*wiring.swapped_elements, *swaps]
+    every = _without_repeats([*wiring.swapped_elements, *swaps])
     return [line(f"{node}.wiring.swapped_elements", every)] if len(swaps) <= _MAX_SWAPS else []
+
+
+def _without_repeats(swaps: Sequence[Sequence[int]]) -> list[Sequence[int]]:
+    """A swap undoes the same one before it, unless another has moved either element since."""
+
+    def ends(swap: Sequence[int]) -> set[tuple[int, ...]]:
+        return {(swap[0], *swap[1:3]), (swap[0], *swap[3:])}
+
+    kept: list[Sequence[int]] = []
+    for swap in swaps:
+        touching = [n for n, earlier in enumerate(kept) if ends(earlier) & ends(swap)]
+        if touching and ends(kept[touching[-1]]) == ends(swap):
+            del kept[touching[-1]]
+        else:
+            kept.append(swap)
+    return kept
 
 
 def _reordered_boards(settings: NodeSettings, fault: Fault) -> list[str]:

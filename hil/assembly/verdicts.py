@@ -253,7 +253,7 @@ class _Verdict:
             text = (
                 f"not checked for mirrors, the phase sign or the faces' order: that takes "
                 f"{node}.peer. Measure where the other node is, and give it as in "
-                "`peer = { azimuth_deg = 20, elevation_deg = 15 }`."
+                "`peer = { azimuth_deg = 35, elevation_deg = 12 }`."
             )
             self.notes.append(Finding(name, "note", text, unchecked=unchecked))
             return
@@ -262,7 +262,7 @@ class _Verdict:
         if hidden:
             text = (
                 f"not checked for {', or '.join(WORDS[each] for each in hidden)}, which would look "
-                "the same from here. Put the peer some 20 degrees aside and 15 higher or lower, "
+                "the same from here. Put the peer some 35 degrees aside and 12 higher or lower, "
                 f"and correct {node}.peer."
             )
             self.notes.append(Finding(name, "note", text, unchecked=unchecked))

@@ -57,6 +57,8 @@ def calibrate(
     options: RunOptions = DEFAULT_RUN_OPTIONS,
 ) -> Output:
     peers = {"alice.peer": _direction("alice", alice_peer), "bob.peer": _direction("bob", bob_peer)}
+    if bench and bench.exists() and out.exists() and out.samefile(bench):
+        raise InputError(f"--out {out} is the bench file itself. Give the result another name.")
     if cut and (angles is not None or in_place or method != "random"):
         raise InputError(
             "--cut chooses its own angles and probes. Drop --angles, --in-place and --method."

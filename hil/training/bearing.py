@@ -12,7 +12,10 @@ from hil.beams.geometry import Panel, face_azimuth_deg, unit_vectors, wrap_deg
 from hil.bench.sim_schema import Direction
 from hil.training.probes import Aim, Beam, End
 
-Mistake = Literal["sign", "mirrored", "upside down", "turned left", "turned right", "face order"]
+Mistake = Literal[
+    "sign", "mirrored", "upside down", "turned left", "turned right", "transposed",
+    "anti-transposed", "face order",
+]  # fmt: skip
 Angles = tuple[float, float]
 
 # How well a lab can be expected to know `peer`.
@@ -28,6 +31,8 @@ WORDS: dict[Mistake, str] = {
     "sign": "the opposite phase sign (or a panel turned by 180 degrees)",
     "turned left": "a panel turned a quarter anticlockwise",
     "turned right": "a panel turned a quarter clockwise",
+    "transposed": "rows and columns exchanged about the rising diagonal",
+    "anti-transposed": "rows and columns exchanged about the falling diagonal",
     "face order": "faces in the wrong order",
 }
 
@@ -128,6 +133,8 @@ def _images(
         ("sign", grid, -step),
         ("turned left", square, -1j * step),
         ("turned right", square, 1j * step),
+        ("transposed", square, 1j * step.conjugate()),
+        ("anti-transposed", square, -1j * step.conjugate()),
     ]
     for mistake, possible, moved in moves:
         if possible and abs(image := pivot + moved) < 1:

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hil.errors.HilWarning")
 
 BOARD = {"port": "-", "baud": 1_000_000}
 ADAR = {"uri": "ip:chips.invalid", "faces": [{"chips": ["a", "b"]}]}
+SQUARE = {"nz": 4, "at": (35, 12)}
 FAN = {"count": 16, "from_deg": -45, "to_deg": 45, "width_deg": 7}
 
 
@@ -61,6 +62,8 @@ def wired(**wiring):
         ("mirrored", wired(mirrored_faces=[1]), {}),
         ("upside down", wired(mirrored_faces=[1], rotation_deg=[180]), {}),
         ("turned left", wired(rotation_deg=[90]), {"ny": 3, "nz": 3, "at": (30, 5)}),
+        ("transposed", wired(mirrored_faces=[1], rotation_deg=[270]), SQUARE),
+        ("anti-transposed", wired(mirrored_faces=[1], rotation_deg=[90]), SQUARE),
         ("sign", {"sim.mistakes.bob.direction": "lag"}, {}),
         ("sign", {"sim.mistakes.bob.direction": "lag", "bob.adar1000": ADAR}, {}),
         ("face order", wired(face_order=[2, 1]), {"faces": 2}),
@@ -170,7 +173,21 @@ def test_the_near_field_is_named_with_its_distance():
 
 
 def test_only_a_bench_that_was_checked_in_full_is_ready():
-    assert said(bench())[1] == "The bench is ready."
+    assert said(bench())[1] == said(bench(**SQUARE))[1] == "The bench is ready."
+
+
+def test_a_swap_that_is_itself_the_fault_is_taken_out():
+    require_libiio()
+    wrong = {"bob.wiring.swapped_elements": [[1, 1, 2, 2, 3]]}
+    with devices(bench(), lambda _: wrong) as file:
+        assert failures(file)[0].mend == ("bob.wiring.swapped_elements = []",)
+
+
+def test_a_calibration_does_not_replace_its_bench_file(tmp_path):
+    path = tmp_path / "own.toml"
+    path.write_text("[array]\nny = 2\n")
+    assert hil("calibrate", str(path), "--out", str(path)).status == 2
+    assert path.read_text() == "[array]\nny = 2\n"
 
 
 @pytest.mark.parametrize(
@@ -178,6 +195,7 @@ def test_only_a_bench_that_was_checked_in_full_is_ready():
     [
         ({"bob.peer": None}, {}, "that takes bob.peer"),
         ({}, {"at": (0, 30)}, "not checked for wiring mirrored left to right"),
+        ({}, {"nz": 4, "at": (20, 15)}, "not checked for rows and columns exchanged"),
         ({}, {"at": (25, 0)}, "not checked for wiring mirrored top to bottom"),
         ({"sim.element": "cosine"}, {"at": (45, 30), "faces": 4}, "turn each towards the peer"),
         ({"sim.phase_error_deg": 360}, {}, "It needs calibrating"),
