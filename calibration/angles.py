@@ -191,7 +191,11 @@ def _require_places(
     if panel.ny == panel.nz and any((found == r)[sound].all() for r in (rows, rows[::-1])):
         left = (found == rows[::-1])[sound].all()
         text = "Its rows act as columns, so the panel is turned by a quarter, and perhaps mirrored."
-        raise Fault(text, place, ("turned left" if left else "turned right",))
+        raise Fault(
+            text,
+            place,
+            ("turned left", "anti-transposed") if left else ("turned right", "transposed"),
+        )
     # As few channels move as can, each within its row if possible. A dead one fills any gap.
     wrong = (found[:, None] != columns) & sound[:, None]
     cost = wrong * 4.0 * panel.size + (1 - np.eye(panel.size)) + 0.1 * (rows[:, None] != rows)
