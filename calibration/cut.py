@@ -8,6 +8,7 @@ import numpy as np
 from hil.array.interface import Mode, Node, peer_of
 from hil.array.positioner import Positioner
 from hil.beams.geometry import Weights, face_azimuth_deg, wrap_deg
+from hil.beams.pattern import nearest_face
 from hil.bench.sim_schema import Direction
 from hil.calibration.estimate import Readings, refine, retrieve
 from hil.calibration.face import require_phases
@@ -57,7 +58,7 @@ def measure_cut(
             guess = link.aperture(each, face).steering(offset_deg, peers[each].elevation_deg)
             link.use_face(each, face, guess)
 
-    turn(peer, nearest_face(prober.ends[peer].faces, peers[peer]), 0.0)
+    turn(peer, int(nearest_face(prober.ends[peer].faces, peers[peer].azimuth_deg)[0]), 0.0)
     for face in faces:
         turn(node, face, 0.0)
         for link in links.values():
@@ -70,12 +71,6 @@ def measure_cut(
                 yield Sample(
                     link.place(node), offset_deg, *_measure(link, node, slots_per_element, random)
                 )
-
-
-def nearest_face(faces: Sequence[int], peer: Direction) -> int:
-    return min(
-        faces, key=lambda face: abs(float(wrap_deg(peer.azimuth_deg - face_azimuth_deg(face))))
-    )
 
 
 def require_enough(samples: Sequence[Sample]) -> None:

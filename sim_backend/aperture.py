@@ -17,7 +17,6 @@ from hil.beams.geometry import (
     Weights,
     directions_deg,
     face_azimuth_deg,
-    unit_vectors,
     wrap_deg,
 )
 from hil.bench.array_kind import settle
@@ -133,12 +132,7 @@ def _with_sidelobes(
     beams: FixedBeams, peaks: Weights, azimuths_deg: Floats, elevations_deg: Floats
 ) -> Weights:
     """Each beam as from an evenly lit aperture, with nulls and sidelobes from 13 dB down."""
-    if beams.fans:
-        offsets_deg = wrap_deg(azimuths_deg[:, None] - beams.azimuths_deg)
-    else:
-        axes = unit_vectors(beams.azimuths_deg, beams.elevations_deg)
-        cosines = unit_vectors(azimuths_deg, elevations_deg) @ axes.T
-        offsets_deg = np.degrees(np.arccos(np.clip(cosines, -1, 1)))
+    offsets_deg = beams.offsets_deg(azimuths_deg, elevations_deg)
     fields = peaks * np.sinc(_SINC_HALF_POWER_WIDTH * offsets_deg / beams.widths_deg)
     return np.pad(fields, ((0, 0), (0, beams.size - len(peaks))))
 

@@ -11,14 +11,14 @@ from hil.assembly.pilot_frequency import check_frequency
 from hil.assembly.session import Session
 from hil.assembly.verdicts import judge_node
 from hil.beams.geometry import face_azimuth_deg, wrap_deg
+from hil.beams.pattern import nearest_face
 from hil.bench.training_schema import TrainingSettings
-from hil.calibration.cut import nearest_face
 from hil.calibration.faults import Fault, lit_faces, survey_faces
 from hil.calibration.link import Link
 from hil.calibration.sighting import Sighting, require_linearity, sight
 from hil.errors import NoLinkError
 from hil.training.adaptive.strategy import adaptive
-from hil.training.detection import Peak
+from hil.training.detection import Peak, first_peak
 from hil.training.probes import Beam, Decision, Measurement, Probe
 
 # Under this SNR, random beams cannot say which faces carry the link.
@@ -82,7 +82,7 @@ class AirChecks:
     def _find_beams(self, link: Link, snrs: dict[tuple[int, int], float]) -> None:
         ends = self._prober.ends
         peers = {node: peer for node in NODES if (peer := self._bench.node(node).peer)}
-        expected = {node: nearest_face(ends[node].faces, peer) for node, peer in peers.items()}
+        expected = {n: int(nearest_face(ends[n].faces, p.azimuth_deg)[0]) for n, p in peers.items()}
         fixed = any(self._bench.node(node).array.beams for node in NODES)
         if (fixed or max(snrs.values()) < _CLEAR_SNR) and (outcome := self._trained()).linked:
             for node, beam in zip(NODES, (outcome.alice, outcome.bob), strict=True):
@@ -131,8 +131,7 @@ class AirChecks:
         sent, held = (link.beams[node] for node in (link.sender, peer_of(link.sender)))
         taken = self._prober.measure([Probe(link.sender, (sent,), (held,))] * 3)
         m = sorted(taken, key=lambda m: m.powers[0] / m.noises[0])[1]
-        averages = max(m.averages, default=1)
-        return Peak(m.powers[0], m.noises[0], m.searched_bins[0], Beam(held.face, 0, 1), averages)
+        return first_peak(m, Beam(held.face, 0, 1))
 
     def _keep_captures(self, event: Measurement | Decision) -> None:
         if self._captures is not None and isinstance(event, Measurement):

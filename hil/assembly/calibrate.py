@@ -14,12 +14,12 @@ from hil.assembly.grid_checks import require_rows
 from hil.assembly.mends import mending
 from hil.assembly.session import Session, open_session, require_peers
 from hil.assembly.terms import agreed_terms
-from hil.beams.geometry import FACE_HALF_WIDTH_DEG, face_azimuth_deg, in_sector
+from hil.beams.geometry import FACE_HALF_WIDTH_DEG, in_sector
+from hil.beams.pattern import nearest_face
 from hil.bench.load import BenchSource, load_bench
 from hil.bench.schema import Backend, Bench, CalibrationSettings
 from hil.bench.sim_schema import Direction
 from hil.calibration.apply import identify
-from hil.calibration.cut import nearest_face
 from hil.calibration.files import ElementFile, StateFile, now, read_calibration
 from hil.calibration.methods import MethodName
 from hil.calibration.procedure import Plan, calibrate_faces, check_request
@@ -176,13 +176,12 @@ def _cannot(bench: Bench, node: Node, grids_only: bool) -> str:
 
 
 def _facing(session: Session, places: list[Place], peers: dict[Node, Direction]) -> list[Place]:
-    lit = {node: nearest_face(session.prober.ends[node].faces, peers[node]) for node in NODES}
-    facing = [
-        place
-        for place in places
-        if place.face == lit[place.node]
-        and in_sector(peers[place.node].azimuth_deg - face_azimuth_deg(place.face), 0.0)
-    ]
+    facing = []
+    for place in places:
+        faces = session.prober.ends[place.node].faces
+        face, offset_deg = nearest_face(faces, peers[place.node].azimuth_deg)
+        if place.face == face and in_sector(offset_deg, 0.0):
+            facing.append(place)
     if not facing:
         raise InputError(
             "No face that was asked for has the peer within its range. Turn the node and correct "

@@ -15,10 +15,10 @@ from hil.calibration.angles import name_swaps
 from hil.calibration.faults import Cause, Fault
 from hil.calibration.wavefront import Places, Wave
 from hil.records.faces import FaceErrors, Place
+from hil.sim_backend.paths import LIGHT_M_PER_S
 from hil.training.bearing import Angles, compare
 from hil.training.probes import Aim, End
 
-_LIGHT_M_PER_S = 299_792_458.0
 # The chance of random phases being so coherent, under which one sighting is believed by itself.
 SURE_ALONE = 1e-6
 
@@ -65,7 +65,7 @@ def board_swaps(bench: Bench, place: Place) -> list[Places]:
 def require_far_field(bench: Bench, place: Place, response: Weights, wave: Wave) -> None:
     panel = bench.panel(place.node)
     distance = wavefront.distance_wavelengths(panel, response, wave)
-    far, metres = wavefront.far_field_wavelengths(panel), _LIGHT_M_PER_S / carrier_hz(bench)
+    far, metres = wavefront.far_field_wavelengths(panel), LIGHT_M_PER_S / carrier_hz(bench)
     if distance and distance < 0.9 * far:
         raise Fault(
             "The wavefront is curved, so the peer is in the near field, about "

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from hil.beams.geometry import Weights
 from hil.errors import InputError
+from hil.files.arrays import npy_header
 from hil.files.tables import csv_text, read_columns
 from hil.files.text import read_bytes, write_bytes
 from hil.limits import MAX_BEAM_NUMBER, MAX_CODEBOOK_WEIGHTS, MAX_LISTED_BEAMS, MAX_TABLE_BYTES
@@ -76,17 +77,14 @@ def read_stages(path: Path, shape: tuple[int, int], depth: int, sparse: bool = F
 
 
 def read_numbers(file: IO[bytes], name: str, limit: int) -> NDArray[Any]:
-    """One .npy. Its header is read first, so that a false shape cannot claim memory."""
-    npy = np.lib.format
-    first = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    """One .npy of at most `limit` values."""
+    shape, dtype = npy_header(file)
     if dtype.kind not in "cfiu":
         kind = "Python objects, which need pickle" if dtype.hasobject else str(dtype)
         raise ValueError(f"{name} holds {kind}, not complex numbers")
     if math.prod(shape) > limit:
         raise ValueError(f"{name} has shape {shape}, which is over the limit of {limit} values")
-    file.seek(0)
-    return np.asarray(npy.read_array(file))
+    return np.asarray(np.lib.format.read_array(file))
 
 
 def _read(path: Path, shape: tuple[int, int], depth: int, sparse: bool) -> _Found:

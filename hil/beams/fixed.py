@@ -44,15 +44,18 @@ class FixedBeams:
         identity = np.lib.stride_tricks.sliding_window_view(pulse, self.size)[::-1]
         return identity[: len(self.labels), None]
 
-    def responses(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> Weights:
+    def offsets_deg(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> Floats:
+        """Each direction's angle from each beam's axis, of shape (..., beams)."""
         azimuths, elevations = np.broadcast_arrays(azimuth_deg, elevation_deg)
         if self.fans:
-            offsets_deg = wrap_deg(azimuths[..., None] - self.azimuths_deg)
-        else:
-            axes = unit_vectors(self.azimuths_deg, self.elevations_deg)
-            cosines = unit_vectors(azimuths, elevations) @ axes.T
-            offsets_deg = np.degrees(np.arccos(np.clip(cosines, -1, 1)))
-        result = np.zeros((*azimuths.shape, self.size), dtype=np.complex128)
+            return wrap_deg(azimuths[..., None] - self.azimuths_deg)
+        axes = unit_vectors(self.azimuths_deg, self.elevations_deg)
+        cosines = unit_vectors(azimuths, elevations) @ axes.T
+        return np.asarray(np.degrees(np.arccos(np.clip(cosines, -1, 1))))
+
+    def responses(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> Weights:
+        offsets_deg = self.offsets_deg(azimuth_deg, elevation_deg)
+        result = np.zeros((*offsets_deg.shape[:-1], self.size), dtype=np.complex128)
         nepers = 2 * math.log(2) * (offsets_deg / self.widths_deg) ** 2
         # Cut off far down, before products of gains underflow.
         result[..., : len(self.labels)] = self._peaks * np.exp(-nepers) * (nepers < 50)

@@ -33,7 +33,7 @@ from hil.experiments.cut import (
 from hil.files.text import write_bytes
 from hil.records.reader import open_run
 from hil.records.writer import RunWriter, start_run
-from hil.training.detection import Peak
+from hil.training.detection import Peak, first_peak
 from hil.training.prober import Prober
 from hil.training.probes import Beam, CustomBeam, Probe
 
@@ -253,8 +253,7 @@ class _Reader:
             self._known_faces.add(stop.face)
             self._record_applied(beams)
         for beam, m in zip(beams, self._prober.measure(map(self._probe, beams)), strict=True):
-            averages = max(m.averages, default=1)
-            peak = Peak(m.powers[0], m.noises[0], m.searched_bins[0], beam, averages)
+            peak = first_peak(m, beam)
             self._strongest = max(self._strongest, peak, key=lambda each: each.snr_db)
             levels = peak.power / m.drives[0], peak.noise / m.drives[0]
             self._run.add_entry(

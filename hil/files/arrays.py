@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,13 +41,20 @@ class Matrix(NamedTuple):
     column_numbers: Sequence[float] = ()
 
 
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """The shape and type, to check before a false shape claims memory. The file is rewound."""
+    npy = np.lib.format
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    file.seek(0)
+    return shape, dtype
+
+
 def read_npy(path: Path) -> Matrix:
     data = read_bytes(path, _WHAT, 8 * MAX_MEASURED_VALUES + 2**20)
-    file, npy = io.BytesIO(data), np.lib.format
+    file = io.BytesIO(data)
     try:
-        # The header first, so that a false shape cannot claim memory.
-        first = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+        shape, dtype = npy_header(file)
         if dtype.hasobject:
             raise InputError(
                 f"{path} holds Python objects, which need pickle and could run code. "
@@ -55,8 +62,7 @@ def read_npy(path: Path) -> Matrix:
             )
         check_size(path, shape)
         _check_real(path, dtype)
-        file.seek(0)
-        return Matrix(npy.read_array(file).astype(np.float64))
+        return Matrix(np.lib.format.read_array(file).astype(np.float64))
     except (ValueError, EOFError, SyntaxError, TypeError) as error:
         raise InputError(
             f"{path} is not a whole .npy file: {error}. Save it with np.save."

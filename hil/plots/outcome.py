@@ -5,12 +5,10 @@ from collections.abc import Callable, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-from msgspec import Struct
-
 from hil.experiments.cut import MISMATCH_DB, PatternResult
 from hil.experiments.scan import ScanResult
 from hil.experiments.track import TrackResult
-from hil.experiments.train import Pointing, TrainResult
+from hil.experiments.train import Pointing, SteeredBeam, TrainResult
 from hil.records.faces import FaceErrors
 from hil.records.reader import Run
 from hil.records.sweep import Totals
@@ -29,20 +27,6 @@ class Summary(NamedTuple):
     verdict: str
     facts: dict[str, str | None]
     trouble: bool = False
-
-
-class Steered(Struct, frozen=True):
-    alice: Pointing
-    bob: Pointing
-    snr_db: float
-    gain_db: float
-
-
-class Remarks(Struct, frozen=True):
-    """What a training's result says beside its pair. Older records have neither."""
-
-    steering: Steered | None = None
-    doubt: str | None = None
 
 
 def summarise(run: Run) -> Summary:
@@ -86,9 +70,8 @@ def _train(run: Run) -> Summary:
         "Slots": f"{result.slots:,}, against {result.exhaustive_slots:,} for a full scan",
         "Confidence": _shown("{:.1%}", result.confidence if result.linked else None),
     }
-    remarks = run.typed(run.result, Remarks)
-    facts["Doubt"] = remarks.doubt or None
-    if steered := remarks.steering:
+    facts["Doubt"] = result.doubt or None
+    if steered := result.steering:
         facts["Alice, steered"], facts["Bob, steered"] = map(
             _pointing, (steered.alice, steered.bob)
         )
@@ -103,7 +86,7 @@ def _train(run: Run) -> Summary:
     if not result.linked:
         return Summary("No link: no pair was heard above the noise", facts, True)
     verdict = f"Linked in {result.slots:,} slots"
-    return Summary(verdict + ", with doubt" * bool(remarks.doubt), facts, bool(remarks.doubt))
+    return Summary(verdict + ", with doubt" * bool(result.doubt), facts, bool(result.doubt))
 
 
 def _sweep(run: Run) -> Summary:
@@ -198,11 +181,11 @@ _BY_KIND: dict[str, Callable[[Run], Summary]] = {
 }
 
 
-def _pointing(end: Pointing) -> str | None:
+def _pointing(end: Pointing | SteeredBeam) -> str | None:
     if end.azimuth_deg is None or end.elevation_deg is None:
         return None
     direction = f"azimuth {end.azimuth_deg:.1f}°, elevation {end.elevation_deg:.1f}°"
-    beam = "" if end.beam is None else f", beam {end.beam}"
+    beam = "" if isinstance(end, SteeredBeam) or end.beam is None else f", beam {end.beam}"
     return f"face {end.face}{beam}\n{direction.replace('-', _MINUS)}"
 
 

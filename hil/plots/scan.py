@@ -12,15 +12,12 @@ from hil.beams.geometry import Floats, to_db
 from hil.plots.readings import Readings
 from hil.plots.style import COLOURS, LEVEL_MAP, new_figure
 from hil.plots.training import LEVEL_LABEL
-from hil.training.probes import Beam, End
+from hil.records.scan import narrow_beams
+from hil.training.probes import End
 
 _TICKS = 8
 # More cells along an axis than this would be finer than the picture's pixels.
 _CELLS = 512
-
-
-def narrow_beams(end: End) -> list[Beam]:
-    return [end.narrow(face, n + 1) for face in end.faces for n in range(end.narrow_count(face))]
 
 
 def pair_levels(readings: Readings, ends: Mapping[Node, End]) -> Floats:

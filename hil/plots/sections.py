@@ -16,17 +16,17 @@ from hil.experiments.train import Pointing, TrainResult
 from hil.files.text import write_bytes
 from hil.plots.calibration import calibration_figures
 from hil.plots.descent import descent_figure
-from hil.plots.outcome import Remarks
 from hil.plots.page import Html, columns, facts, folded, join, picture, section, table, tag
 from hil.plots.pattern import cut_figure, pattern_figure
 from hil.plots.readings import Readings
-from hil.plots.scan import narrow_beams, pair_levels, scan_figure
+from hil.plots.scan import pair_levels, scan_figure
 from hil.plots.style import render
 from hil.plots.sweep import sweep_figures
 from hil.plots.tracking import tracking_figure
 from hil.plots.training import LEVEL_LABEL, faces_figure, levels_figure, timing_figure
 from hil.records.faces import FaceErrors
 from hil.records.reader import Run
+from hil.records.scan import narrow_beams
 from hil.records.sweep import Totals, table_rows
 from hil.training.probes import Aim, Beam
 
@@ -75,6 +75,8 @@ def _train(run: Run, readings: Readings) -> Sections:
             columns(_faces(run, readings, node, chosen[node]) for node in NODES),
         )
         best = {n: _narrow(run, n, getattr(result and result.best, n, None)) for n in NODES}
+        steering = result.steering if result else None
+        aims = {n: Aim(*astuple(getattr(steering, n))) if steering else None for n in NODES}
         yield section(
             "Descent",
             tag(
@@ -83,7 +85,7 @@ def _train(run: Run, readings: Readings) -> Sections:
                 "over wide ones. Grey was probed by none of the codebook's beams. The numbers "
                 "are the tables' steps that changed the beam, as far as there is room.",
             ),
-            columns(_descent(run, readings, node, chosen[node], best[node]) for node in NODES),
+            columns(_descent(run, readings, n, chosen[n], best[n], aims[n]) for n in NODES),
         )
     patterns = (_chosen_pattern(run, node, beam) for node, beam in chosen.items() if beam)
     yield section("Chosen patterns", columns(patterns))
@@ -103,12 +105,14 @@ def _faces(run: Run, readings: Readings, node: Node, chosen: Beam | None) -> Htm
 
 
 def _descent(
-    run: Run, readings: Readings, node: Node, chosen: Beam | None, best: Beam | None
+    run: Run,
+    readings: Readings,
+    node: Node,
+    chosen: Beam | None,
+    best: Beam | None,
+    aim: Aim | None,
 ) -> Html:
-    end, aim = run.ends[node], None
-    if steering := run.typed(run.result or {}, Remarks).steering:
-        at = getattr(steering, node)
-        aim = Aim(at.face, at.azimuth_deg or 0.0, at.elevation_deg or 0.0)
+    end = run.ends[node]
     figure = descent_figure(readings, node, end, chosen, best, aim)
     own = [(slot, decision) for slot, decision in readings.decisions if decision.node == node]
     rows = [

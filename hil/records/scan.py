@@ -84,8 +84,8 @@ def same_beams(one: End, other: End, wide: bool = False) -> bool:
         return False
     for face, mode in product(one.faces, MODES):
         a, b = (end.codebook.on(face, mode) for end in (one, other))
-        labels = ([x.label(1, n + 1) for n in range(len(x.stages[-1]))] for x in (a, b))
-        if next(labels) != next(labels) or (wide and len(a.stages) != len(b.stages)):
+        same_labels = a.labels(1, a.tree.depth) == b.labels(1, b.tree.depth)
+        if not same_labels or (wide and len(a.stages) != len(b.stages)):
             return False
         for ours, theirs in zip(
             a.stages[::-1], b.stages[::-1] if wide else b.stages[-1:], strict=False

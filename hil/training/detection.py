@@ -48,6 +48,11 @@ def snr_db(power: float, noise: float) -> float:
     return 10 * math.log10(max(power / noise - 1, 1e-3))
 
 
+def first_peak(m: Measurement, beam: Beam) -> Peak:
+    """The reading of a probe that listened on one face, under this beam's name."""
+    return Peak(m.powers[0], m.noises[0], m.searched_bins[0], beam, max(m.averages, default=1))
+
+
 def peaks(measurements: Iterable[Measurement]) -> list[Peak]:
     """Every reading that was taken with a codebook's beam."""
     return [
