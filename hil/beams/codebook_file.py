@@ -8,7 +8,6 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
@@ -29,7 +28,7 @@ _FORMAT_STAMP = b"qupa-hil codebook "
 _FORMAT_VERSION = 1
 _MEMBER = re.compile(r"(?:face_([1-4])_(tx|rx)_)?stage_(\d+)\.npy")
 _COLUMNS = ("stage", "beam", "row", "column", "real", "imag")
-UNREADABLE = (zipfile.BadZipFile, zlib.error, ValueError, EOFError, RuntimeError, TokenError)
+UNREADABLE = (zipfile.BadZipFile, zlib.error, ValueError, EOFError, RuntimeError)
 
 _Found = dict[tuple[int, str], dict[int, NDArray[Any]]]
 

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,10 @@ def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     """The shape and type, to check before a false shape claims memory. The file is rewound."""
     npy = np.lib.format
     first = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    try:
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    except (SyntaxError, TokenError, TypeError) as error:  # NumPy parses it as Python
+        raise ValueError("its header is damaged") from error
     file.seek(0)
     return shape, dtype
 
@@ -63,7 +67,7 @@ def read_npy(path: Path) -> Matrix:
         check_size(path, shape)
         _check_real(path, dtype)
         return Matrix(np.lib.format.read_array(file).astype(np.float64))
-    except (ValueError, EOFError, SyntaxError, TypeError) as error:
+    except (ValueError, EOFError, TypeError) as error:
         raise InputError(
             f"{path} is not a whole .npy file: {error}. Save it with np.save."
         ) from error

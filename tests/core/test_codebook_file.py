@@ -118,6 +118,16 @@ def test_a_bad_list_is_refused(values, complaint):
         build_codebook(own("own.npy"))
 
 
+@pytest.mark.parametrize(
+    ("good", "bad"), [(b"4)", b"4 "), (b"'<c16'", b"',c16'"), (b" 'shape'", b"b'shape'")]
+)
+def test_a_list_with_a_damaged_header_is_refused(good, bad):
+    np.save("own.npy", LIST)
+    Path("own.npy").write_bytes(Path("own.npy").read_bytes().replace(good, bad, 1))
+    with pytest.raises(InputError, match=r"own\.npy.*header is damaged"):
+        build_codebook(own("own.npy"))
+
+
 def test_a_csv_that_lacks_a_row_is_refused():
     build_codebook({"array": GRID}).save("own.csv")
     Path("own.csv").write_text("".join(Path("own.csv").read_text().splitlines(True)[:-1]))

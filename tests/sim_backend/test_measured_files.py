@@ -136,6 +136,12 @@ def forged():
     return "m.npy"
 
 
+def unclosed_header():
+    np.save("m.npy", SHEET)
+    Path("m.npy").write_bytes(Path("m.npy").read_bytes().replace(b"(4, 5)", b"(4, 5 "))
+    return "m.npy"
+
+
 def cut_short(name):
     savemat(name, {"p": SHEET}) if name.endswith(".mat") else np.save(name, SHEET)
     Path(name).write_bytes(Path(name).read_bytes()[:-30])
@@ -158,6 +164,7 @@ REFUSED = [
     (saved(SHEET), {"noise": -80}, "cannot be the floor"),
     (saved(SHEET), {"step": 4}, "Use 0 to 3"),
     (forged, {}, "16,777,216"),
+    (unclosed_header, {}, "not a whole .npy file"),
     (lambda: cut_short("m.npy"), {}, "not a whole"),
     (lambda: cut_short("m.mat"), {}, "not a whole"),
     (lambda: written("MATLAB 7.3 MAT-file", "m.mat"), {}, "-v7"),
